@@ -1,0 +1,36 @@
+"""The base class of everything that has settings."""
+
+import functools
+import inspect
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator, clone
+
+_IMMUTABLE = (int, float, str, type(None))
+
+
+@functools.cache
+def _parameter_names(cls: type) -> tuple[str, ...]:
+    return tuple(sorted(inspect.signature(cls).parameters))
+
+
+class Component(BaseEstimator):
+    """An object with scikit-learn's parameters, cloning and repr.
+
+    Constructors only store their arguments. scikit-learn inspects the constructor on every
+    ``get_params`` and ``clone``, which costs more than a small simulation, so the names are cached.
+    """
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments; with `deep`, nested ones as ``outer__inner`` too."""
+        if deep:
+            return super().get_params(deep=True)
+        return {name: getattr(self, name) for name in _parameter_names(type(self))}
+
+    def __sklearn_clone__(self) -> Self:
+        return type(self)(
+            **{
+                name: value if isinstance(value, _IMMUTABLE) else clone(value, safe=False)
+                for name, value in self.get_params(deep=False).items()
+            }
+        )

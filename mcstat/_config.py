@@ -1,0 +1,30 @@
+"""What this installation runs on."""
+
+import platform
+from importlib import metadata
+
+from mcstat import _kernels
+from mcstat._engine.threads import count_threads
+from mcstat._kernels import stage
+
+
+def show_config() -> None:
+    """Print the versions, the instruction set and the number of threads in use.
+
+    Examples
+    --------
+    >>> import mcstat
+    >>> mcstat.show_config()  # doctest: +ELLIPSIS
+    mcstat: ...
+    """
+    packages = ("mcstat", "numpy", "scipy", "scikit-learn", "joblib")
+    available = ", ".join(_kernels.available_instruction_sets())
+    facts = {name: metadata.version(name) for name in packages} | {
+        "python": platform.python_version(),
+        "platform": platform.platform(),
+        "instruction set": f"{_kernels.INSTRUCTION_SET} (available: {available})",
+        "OpenMP": "yes" if stage.openmp_threads() else "no",
+        "threads": count_threads(None),
+    }
+    for name, value in facts.items():
+        print(f"{name}: {value}")

@@ -1,0 +1,1 @@
+"""Blocks, seeds, merging, stopping and threads. The engine knows no finance."""

@@ -1,0 +1,100 @@
+"""The error of a smooth function of several means."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.moments import MAX_CORRELATED_OUTPUTS
+from mcstat._engine.summary import Summary, spread_of_replicates
+from mcstat._typing import FloatArray
+from mcstat._validation import as_float_array, check_callable, describe
+from mcstat._warnings import ReliabilityWarning, warn
+
+
+def transform_summary(
+    summary: Summary, func: Callable[[Any], ArrayLike], shape: tuple[int, ...]
+) -> tuple[Summary, tuple[int, ...]]:
+    """The summary of ``func(means)``, where the means have `shape`, and the shape of the result."""
+    check_callable("func", func)
+
+    def evaluate(means: FloatArray) -> FloatArray:
+        argument = means.reshape(shape).copy()[()]
+        result = as_float_array("The result of func", func(argument))
+        if result.ndim > 1 or result.size == 0 or not np.isfinite(result).all():
+            raise ValueError(
+                "func must return a finite number or one-dimensional array near the estimate, but "
+                f"gave {describe(result)} at {describe(argument)}."
+            )
+        return result
+
+    result = evaluate(summary.value)
+    value = result.ravel()
+    factor = None
+    error = skewness = np.full_like(value, np.nan)
+    if not np.isnan(summary.standard_error).any():
+        jacobian = _jacobian(evaluate, summary, value)
+        factor = _error_factor(summary) @ jacobian
+        error, skewness = spread_of_replicates(factor)
+        if not summary.over_replicates:
+            # Samples keep no mixed third moments, so skewness carries over from one mean only.
+            alone = (jacobian != 0).sum(axis=0) == 1
+            skewness = np.where(alone, summary.skewness @ np.sign(jacobian), 0.0)
+        _warn_if_curved(evaluate, summary, value, error)
+    varying = summary.degrees_of_freedom[~summary.flat]
+    transformed = replace(
+        summary,
+        value=value,
+        standard_error=error,
+        skewness=skewness,
+        degrees_of_freedom=np.full_like(value, varying.min() if varying.size else 1.0),
+        error_factor=factor,
+        flat=error == 0,
+        effective_count=np.full_like(value, summary.effective_count.min()),
+    )
+    return transformed, result.shape
+
+
+def _error_factor(summary: Summary) -> FloatArray:
+    if summary.error_factor is not None:
+        return summary.error_factor
+    if summary.value.size == 1:
+        return summary.standard_error[None]
+    raise ValueError(
+        f"A pseudo-random run keeps the correlations of at most {MAX_CORRELATED_OUTPUTS} outputs, "
+        f"and this one has {summary.value.size}. Use fewer, or a quasi-random generator."
+    )
+
+
+def _jacobian(
+    evaluate: Callable[[FloatArray], FloatArray], summary: Summary, value: FloatArray
+) -> FloatArray:
+    """Central differences, with steps small beside the noise and large beside rounding."""
+    steps = np.maximum(1e-3 * summary.standard_error, 1e-7 * np.abs(summary.value))
+    jacobian = np.zeros((len(steps), len(value)))
+    for i in np.flatnonzero(summary.standard_error):
+        step = np.where(np.arange(len(steps)) == i, steps, 0.0)
+        change = evaluate(summary.value + step) - evaluate(summary.value - step)
+        jacobian[i] = change.ravel() / (2 * steps[i])
+    return jacobian
+
+
+def _warn_if_curved(
+    evaluate: Callable[[FloatArray], FloatArray],
+    summary: Summary,
+    value: FloatArray,
+    error: FloatArray,
+) -> None:
+    """Warn when the second-order term, which the method drops, rivals the first."""
+    bend = np.zeros_like(value)
+    for step in 0.25 * _error_factor(summary):
+        ends = evaluate(summary.value + step) + evaluate(summary.value - step)
+        bend += 8 * np.abs(ends.ravel() - 2 * value)
+    if (bend > 0.25 * error + 1e-11 * np.abs(value)).any():
+        warn(
+            "func is far from linear within the error of the means, as a ratio is when its "
+            "denominator may be zero, so the interval is unreliable. Use more samples.",
+            ReliabilityWarning,
+        )

@@ -1,0 +1,129 @@
+"""Runs a program over tiles, on this process's threads."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcstat._engine.program import Program, PythonStage
+from mcstat._engine.threads import count_threads
+from mcstat._engine.tiles import COLUMN, SIZE, Span, TileTable
+from mcstat._kernels import transfer
+from mcstat._kernels.stage import MAX_TILE_WIDTH, Stage, run_tiles
+from mcstat._typing import FloatArray, Rows
+
+_MIN_TILE_WIDTH = 32
+_TILE_DOUBLES = 2**15  # A tile's rows should stay in the second-level cache.
+_BATCH_DOUBLES = 2**23  # The most that a batch for Python stages may hold.
+_CHUNK_COST = 2**26  # About 0.1 s on one thread, after which Python regains control.
+_THREAD_COST = 2**15  # Less work than this does not pay for waking a thread.
+_LINE = 8  # doubles in a cache line
+
+
+def _power_of_two_below(limit: float, low: int, high: int) -> int:
+    return min(max(1 << max(int(limit).bit_length() - 1, 0), low), high)
+
+
+def _aligned_workspace(*shape: int) -> FloatArray:
+    # An odd number of cache lines in each row keeps the rows from sharing cache sets.
+    padded = (*shape[:-1], (-(-shape[-1] // _LINE) | 1) * _LINE)
+    size = math.prod(padded)
+    memory = np.empty(size + _LINE)
+    skip = -memory.ctypes.data // memory.itemsize % _LINE
+    return memory[skip : skip + size].reshape(padded)
+
+
+class Executor:
+    """Runs one program, a chunk of tiles at a time. It owns a workspace, so threads don't share it.
+
+    `width` and `chunk_tiles` depend on the program alone, which is why any number of threads or
+    workers gives the same bits.
+    """
+
+    def __init__(self, program: Program, n_threads: int | None) -> None:
+        self._program = program
+        self._n_threads = count_threads(n_threads)
+        self._workspace = np.empty(0)
+        n_rows, cost = max(program.n_rows, 1), max(program.cost, 1.0)
+        self.width = _power_of_two_below(_TILE_DOUBLES / n_rows, _MIN_TILE_WIDTH, MAX_TILE_WIDTH)
+        batches = [stage.batch for stage in program.stages if isinstance(stage, PythonStage)]
+        self._compiled = not batches
+        if self._compiled:
+            self.chunk_tiles = _power_of_two_below(_CHUNK_COST / (cost * self.width), 4, 2**12)
+        else:
+            batch = min(max(batches), _BATCH_DOUBLES / n_rows)
+            self.chunk_tiles = _power_of_two_below(batch / self.width, 1, 2**12)
+
+    def run(
+        self, tiles: TileTable, first: int, stop: int, key: int, sinks: Sequence[Stage]
+    ) -> None:
+        """Run the program and then `sinks` over ``tiles[first:stop]``, which is at most a chunk."""
+        n_samples = int(tiles[stop - 1, COLUMN] + tiles[stop - 1, SIZE] - tiles[first, COLUMN])
+        worthwhile = max(int(n_samples * self._program.cost / _THREAD_COST), 1)
+        n_threads = min(self._n_threads, stop - first, worthwhile)
+        workspace = self._reserve(n_threads, n_samples)
+        stages = [*self._program.stages, *sinks]
+        for in_python, group in itertools.groupby(stages, lambda s: isinstance(s, PythonStage)):
+            run: list = list(group)
+            if in_python:
+                for stage in run:
+                    stage.run(workspace[:, :n_samples])
+            else:
+                run_tiles(run, tiles, first, stop, key, workspace, n_threads)
+
+    def _reserve(self, n_threads: int, n_samples: int) -> FloatArray:
+        n_rows = max(self._program.n_rows, 1)
+        if self._compiled:
+            if len(self._workspace) < n_threads:
+                self._workspace = _aligned_workspace(n_threads, n_rows, self.width)
+        elif self._workspace.shape[-1] < n_samples:
+            self._workspace = _aligned_workspace(n_rows, n_samples)
+        return self._workspace
+
+
+def store(
+    program: Program,
+    targets: Sequence[tuple[Rows, FloatArray]],
+    span: Span,
+    *,
+    key: int = 0,
+    n_threads: int | None = None,
+) -> None:
+    """Run `program` over `span`, and copy rows into arrays of shape (n_samples, rows.size)."""
+    for rows, array in targets:
+        if array.shape != (span.n_samples, rows.size):
+            raise ValueError(f"Cannot store {rows.size} rows in an array of shape {array.shape}.")
+    executor = Executor(program, n_threads)
+    tiles = span.tiles(executor.width)
+    sinks = [transfer.Store(rows, array) for rows, array in targets]
+    for first in range(0, len(tiles), executor.chunk_tiles):
+        executor.run(tiles, first, min(first + executor.chunk_tiles, len(tiles)), key, sinks)
+
+
+def collect(
+    program: Program,
+    outputs: Sequence[Rows],
+    span: Span,
+    *,
+    key: int = 0,
+    n_threads: int | None = None,
+    by_row: bool = False,
+) -> list[FloatArray]:
+    """Run `program` over `span`, and return an array (n_samples, *rows.shape) for each output.
+
+    With `by_row`, the samples of one row lie together in memory, which is faster to write and to
+    load again. Otherwise the arrays are C-ordered.
+    """
+    n = span.n_samples
+    flat = [np.empty((rows.size, n)).T if by_row else np.empty((n, rows.size)) for rows in outputs]
+    store(program, list(zip(outputs, flat, strict=True)), span, key=key, n_threads=n_threads)
+    return [array.reshape(n, *rows.shape) for rows, array in zip(outputs, flat, strict=True)]
+
+
+def load(program: Program, array: FloatArray) -> Rows:
+    """New rows filled from `array`, whose first axis is the sample index. Spans must fit in it."""
+    rows = program.allocate(array.shape[1:])
+    flat = np.require(array, np.float64, "A").reshape(len(array), rows.size)
+    program.add(transfer.Load(rows, flat))
+    return rows

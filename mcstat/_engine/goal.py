@@ -1,0 +1,72 @@
+"""When a run should stop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mcstat._engine.estimate import Estimate
+from mcstat._typing import FloatArray
+from mcstat._validation import check_callable, check_count, check_flag, check_float
+
+DEFAULT_SAMPLES = 2**17
+DEFAULT_MAX_SAMPLES = 2**30
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A count or a tolerance, the limits on reaching it, and who is watching."""
+
+    n_samples: int | None = None  # None in a run to a tolerance
+    abs_tol: float = 0.0
+    rel_tol: float = 0.0
+    max_samples: int | None = None
+    max_seconds: float | None = None
+    confidence_level: float = 0.95
+    progress: bool = False
+    callback: Callable[[Estimate], object] | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        n_samples: object = None,
+        *,
+        abs_tol: object = None,
+        rel_tol: object = None,
+        max_samples: object = None,
+        max_seconds: object = None,
+        confidence_level: object = 0.95,
+        progress: object = False,
+        callback: object = None,
+    ) -> Self:
+        """Build a goal from the arguments of ``estimate``."""
+        by_tolerance = abs_tol is not None or rel_tol is not None
+        if by_tolerance and n_samples is not None:
+            raise ValueError(
+                f"Give n_samples or a tolerance, not both; got n_samples={n_samples}. "
+                "To cap a run to a tolerance, use max_samples."
+            )
+        if by_tolerance and max_samples is None:
+            max_samples = DEFAULT_MAX_SAMPLES
+        if n_samples is None and not by_tolerance:
+            n_samples = DEFAULT_SAMPLES
+        absolute = 0.0 if abs_tol is None else check_float("abs_tol", abs_tol, at_least=0)
+        relative = 0.0 if rel_tol is None else check_float("rel_tol", rel_tol, at_least=0)
+        if by_tolerance and absolute == relative == 0:
+            name = "rel_tol" if abs_tol is None else "abs_tol"
+            raise ValueError(f"{name} must be greater than 0, got 0. No run is free of noise.")
+        return cls(
+            None if by_tolerance else check_count("n_samples", n_samples, at_least=2),
+            absolute,
+            relative,
+            None if max_samples is None else check_count("max_samples", max_samples, at_least=2),
+            None if max_seconds is None else check_float("max_seconds", max_seconds, above=0),
+            check_float("confidence_level", confidence_level, above=0, below=1),
+            check_flag("progress", progress),
+            None if callback is None else check_callable("callback", callback),
+        )
+
+    def allowed_half_width(self, value: FloatArray) -> FloatArray:
+        """The looser of the two tolerances, for each output."""
+        return np.maximum(self.abs_tol, self.rel_tol * np.abs(value))

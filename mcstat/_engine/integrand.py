@@ -1,0 +1,126 @@
+"""What the engine averages, and where its points come from."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcstat._engine.program import Program
+from mcstat._engine.tiles import Span
+from mcstat._typing import FloatArray, Rows
+
+# Half a cell of a 32-digit sequence: where an unrandomised origin goes before a quantile sees it.
+_EDGE = 2.0**-33
+
+
+class PointSource(ABC):
+    """A generator with its settings checked."""
+
+    name: str
+    independent = False  # Samples are independent, so an error bar needs no replicates.
+    randomized = True
+    max_points = 2**62  # in one replicate
+
+    @abstractmethod
+    def emit(self, program: Program, dimension: int) -> Rows:
+        """Add stages that make `dimension` uniforms. Randomised ones are never 0 or 1."""
+
+    def balanced_count(self, n: int, dimension: int) -> int:
+        """The least count of points, from `n` up, that is evenly spread."""
+        return n
+
+
+@dataclass(frozen=True)
+class Draws:
+    """One sample's randomness: independent standard normals, and uniforms inside (0, 1)."""
+
+    normals: Rows
+    uniforms: Rows
+
+    @classmethod
+    def from_uniforms(cls, program: Program, rows: Rows, n_normals: int) -> "Draws":
+        """Turn the leading `rows` into normals, in place."""
+        if n_normals:
+            program.apply("normal_quantile", rows[:n_normals], out=rows[:n_normals])
+        return cls(rows[:n_normals], rows[n_normals:])
+
+
+def interior_uniforms(program: Program, points: PointSource, dimension: int) -> Rows:
+    """Uniforms that are safe to pass to a quantile function."""
+    rows = points.emit(program, dimension)
+    return rows if points.randomized else program.clip(rows, _EDGE, 1 - _EDGE, out=rows)
+
+
+@dataclass(frozen=True)
+class Strata:
+    """The probability of each stratum, and the share of the samples that it gets.
+
+    Each stratum is a stream of its own, and a stage finds its number in ``tile.stratum``.
+    """
+
+    probabilities: FloatArray
+    shares: FloatArray
+
+
+class Integrand(ABC):
+    """A function of draws whose mean is wanted.
+
+    It holds no program and no seed, so it pickles and threads can share it.
+    """
+
+    n_normals = 0
+    n_uniforms = 0
+    bias = "none"
+    evaluations = 1  # of the user's problem, in one observation
+    strata: Strata | None = None
+    # The samples of a round depend on each other, so errors come from replicates.
+    needs_replicates = False
+    # The outputs that are known to be constant. No other is believed when every sample is zero.
+    deterministic: bool | NDArray[np.bool_] = False
+
+    @property
+    def dimension(self) -> int:
+        return self.n_normals + self.n_uniforms
+
+    def for_round(self, points: PointSource, span: Span, key: int) -> "Integrand":
+        """The integrand for one round, for a method that must look at the round's draws first."""
+        return self
+
+    def draw(self, program: Program, points: PointSource) -> Draws:
+        """Add the stages that make this integrand's draws."""
+        uniforms = interior_uniforms(program, points, self.dimension)
+        return Draws.from_uniforms(program, uniforms, self.n_normals)
+
+    @abstractmethod
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        """Add the stages that evaluate the function, and return its rows, shaped () or (k,).
+
+        It leaves `draws` unchanged, so it can be emitted several times in one program.
+        """
+
+
+class Wrapper(Integrand):
+    """An integrand that changes one thing about another, and passes the rest through."""
+
+    def __init__(self, inner: Integrand) -> None:
+        self.inner = inner
+        self.n_normals = inner.n_normals
+        self.n_uniforms = inner.n_uniforms
+        self.bias = inner.bias
+        self.evaluations = inner.evaluations
+        self.strata = inner.strata
+        self.needs_replicates = inner.needs_replicates
+        self.deterministic = inner.deterministic
+
+    def draw(self, program: Program, points: PointSource) -> Draws:
+        return self.inner.draw(program, points)
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        return self.inner.emit(program, draws)
+
+
+def build(integrand: Integrand, points: PointSource) -> tuple[Program, Rows]:
+    """The whole program of an integrand, and the rows of its outputs."""
+    program = Program()
+    return program, integrand.emit(program, integrand.draw(program, points))

@@ -1,0 +1,73 @@
+"""Measures the moments of a round, chunk by chunk in a fixed order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcstat._engine.executor import Executor
+from mcstat._engine.moments import Moments
+from mcstat._engine.program import Program
+from mcstat._engine.tiles import STREAM, Span
+from mcstat._kernels import moments as kernel
+from mcstat._typing import FloatArray, Rows
+
+_MAX_RECORD_DOUBLES = 2**21
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some tiles of a span: the unit of merging, of stopping and of sending to a worker."""
+
+    span: Span
+    first: int
+    stop: int
+    ends_span: bool  # After it, every replicate and stratum has had its share.
+
+
+@dataclass(frozen=True)
+class ChunkMoments:
+    """The records of the streams that a chunk touched."""
+
+    records: FloatArray
+    streams: NDArray[np.int64]
+
+
+class Meter:
+    """Turns chunks of one program into moments."""
+
+    def __init__(
+        self, program: Program, outputs: Rows, layout: Moments, key: int, n_threads: int | None
+    ) -> None:
+        self._executor = Executor(program, n_threads)
+        self._outputs = outputs
+        self._layout = layout
+        self._key = key
+
+    def chunks(self, whole: Span) -> Iterator[Chunk]:
+        width = self._executor.width
+        affordable = max(_MAX_RECORD_DOUBLES // self._layout.records.shape[1], 1)
+        size = min(self._executor.chunk_tiles, affordable)
+        for span in whole.split(width, size):
+            n_tiles = span.count_tiles(width)
+            for first in range(0, n_tiles, size):
+                yield Chunk(span, first, min(first + size, n_tiles), first + size >= n_tiles)
+
+    def measure(self, chunk: Chunk) -> ChunkMoments:
+        tiles = chunk.span.tiles(self._executor.width)[chunk.first : chunk.stop]
+        records = np.empty((len(tiles), self._layout.records.shape[1]))
+        self._executor.run(
+            tiles, 0, len(tiles), self._key, [kernel.Measure(self._outputs, records)]
+        )
+        streams = np.arange(tiles[0, STREAM], tiles[-1, STREAM] + 1)
+        moments = self._layout.blank(len(streams))
+        moments.absorb(records, tiles[:, STREAM] - streams[0])
+        if not np.isfinite(moments.records).all():
+            output = np.isfinite(moments.m4).all(axis=0).argmin()
+            which = f"Output {output}" if self._outputs.ndim else "The result"
+            raise ValueError(
+                f"{which} was NaN or infinite for some samples. Look for a parameter so large that "
+                "the values overflow, or a coarse scheme that takes a price below zero."
+            )
+        return ChunkMoments(moments.records, streams)

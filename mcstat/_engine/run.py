@@ -1,0 +1,161 @@
+"""Runs an integrand, round after round, until its goal is met."""
+
+import math
+import time
+
+import numpy as np
+
+from mcstat._engine.estimate import Estimate, summary_fields
+from mcstat._engine.goal import Goal
+from mcstat._engine.integrand import Integrand, build
+from mcstat._engine.measure import Meter
+from mcstat._engine.moments import MAX_CORRELATED_OUTPUTS, Moments
+from mcstat._engine.progress import ProgressBar
+from mcstat._engine.sampling import Design, Sampling
+from mcstat._engine.seeds import stream_key
+from mcstat._engine.summary import Summary, ratio, summarize
+from mcstat._engine.tiles import Span
+from mcstat._engine.trust import Sceptic
+from mcstat._warnings import ConvergenceWarning, warn
+
+_FIRST_ROUND = 2**13
+
+
+def run(
+    integrand: Integrand, sampling: Sampling, goal: Goal, seed: int, purpose: str = "estimate"
+) -> Estimate:
+    """Estimate the mean of `integrand`. Runs with different purposes are independent."""
+    return _Run(integrand, sampling, goal, seed, purpose).finish()
+
+
+class _Run:
+    def __init__(
+        self, integrand: Integrand, sampling: Sampling, goal: Goal, seed: int, purpose: str
+    ) -> None:
+        self.began = time.perf_counter()
+        self.integrand = integrand
+        self.sampling = sampling
+        self.goal = goal
+        self.seed = seed
+        self.key = stream_key(seed, purpose)
+        self.design = design = Design(sampling, integrand)
+        self.sceptic = Sceptic(integrand, sampling, seed)
+        self.refuse_impossible_goal()
+        self.program, self.outputs = build(integrand, sampling.points)
+        self.moments = Moments(
+            design.n_replicates * len(design.probabilities),
+            self.outputs.size,
+            with_co_moments=design.independent and 1 < self.outputs.size <= MAX_CORRELATED_OUTPUTS,
+        )
+        self.n_samples = 0
+        self.bar = ProgressBar() if goal.progress else None
+
+    def refuse_impossible_goal(self) -> None:
+        points, n_samples = self.sampling.points, self.goal.n_samples
+        if n_samples is None and not points.randomized:
+            raise ValueError(
+                f"generator is an unrandomised {points.name} sequence, which has no error bar and "
+                "so cannot meet abs_tol or rel_tol. Give n_samples, or randomise it."
+            )
+        if n_samples is not None and max(self.design.counts(n_samples)) > points.max_points:
+            raise ValueError(
+                f"n_samples={n_samples:,} needs more than the {points.max_points:,} points that "
+                f"one {points.name} replicate has. Raise n_replicates."
+            )
+
+    def finish(self) -> Estimate:
+        try:
+            summary, reached = self.pursue_goal()
+        finally:
+            if self.bar:
+                self.bar.close()
+        if not self.sampling.points.randomized:
+            return self.estimate(summary, converged=reached)
+        self.sceptic.warn_if_doubtful(summary, self.n_samples)
+        return self.estimate(summary, converged=reached and not self.sceptic.unseen(summary).any())
+
+    def pursue_goal(self) -> tuple[Summary, bool]:
+        """Run rounds, and return the last summary and whether it meets the goal."""
+        done = (0,) * len(self.design.probabilities)
+        wanted = self.goal.n_samples or max(_FIRST_ROUND, 32 * len(self.moments.records))
+        while True:
+            counts = tuple(map(max, done, self.design.counts_within(wanted, self.goal.max_samples)))
+            if counts == done:
+                self.warn_unfinished(f"max_samples={self.goal.max_samples:,}")
+                return self.summary(), False
+            stop = self.run_round(self.design.round(done, counts), self.design.n_samples(counts))
+            summary = self.summary()
+            wanted = self.samples_wanted(summary)
+            if wanted <= self.n_samples:
+                return summary, stop != "callback" or self.goal.n_samples is not None
+            if stop == "max_seconds":
+                self.warn_unfinished(f"max_seconds={self.goal.max_seconds:g}")
+            if stop:
+                return summary, False
+            done = counts
+
+    def run_round(self, span: Span, total: int) -> str | None:
+        """Measure a round. If something cuts the run short, return its name."""
+        program, outputs = self.program, self.outputs
+        adapted = self.integrand.for_round(self.sampling.points, span, self.key)
+        if adapted is not self.integrand:
+            program, outputs = build(adapted, self.sampling.points)
+        meter = Meter(program, outputs, self.moments, self.key, self.sampling.n_threads)
+        for chunk in meter.chunks(span):
+            measured = meter.measure(chunk)
+            self.moments.absorb(measured.records, measured.streams)
+            if chunk.ends_span:
+                self.n_samples += chunk.span.n_samples * self.integrand.evaluations
+                if stop := self.check_in(total):
+                    return stop
+        return None
+
+    def check_in(self, total: int) -> str | None:
+        goal = self.goal
+        if self.bar or goal.callback:
+            running = self.estimate(self.summary(), converged=False)
+            if self.bar:
+                self.bar.show(running, total)
+            if goal.callback and goal.callback(running):
+                return "callback"
+        if goal.max_seconds and time.perf_counter() - self.began >= goal.max_seconds:
+            return "max_seconds"
+        return None
+
+    def samples_wanted(self, summary: Summary) -> int:
+        """The size of the run after another round, or its present size if it is finished."""
+        n = self.n_samples
+        if self.goal.n_samples is not None:
+            return self.goal.n_samples
+        low, high = summary.interval(self.goal.confidence_level)
+        half_width = np.where(summary.flat, 0.0, (high - low) / 2)
+        allowed = self.goal.allowed_half_width(summary.value)
+        if (half_width <= allowed).all():
+            return 2 * n if self.sceptic.wants_more(summary, n) else n
+        if not self.design.independent:
+            return 2 * n
+        # Aim a little past the forecast, but don't stake much on an early variance.
+        excess = min(ratio(half_width, allowed, math.inf)[half_width > 0].max(), 4.0)
+        return math.ceil(1.05 * n * excess**2)
+
+    def summary(self) -> Summary:
+        design = self.design
+        return summarize(self.moments, design.probabilities, independent=design.independent)
+
+    def estimate(self, summary: Summary, *, converged: bool) -> Estimate:
+        return Estimate(
+            **summary_fields(summary, self.outputs.shape, self.goal.confidence_level),
+            n_samples=self.n_samples,
+            seconds=time.perf_counter() - self.began,
+            converged=converged,
+            bias=self.integrand.bias,
+            seed=self.seed,
+        )
+
+    def warn_unfinished(self, limit: str) -> None:
+        aim = "the tolerance" if self.goal.n_samples is None else "n_samples"
+        warn(
+            f"The run stopped at {limit} after {self.n_samples:,} samples, before it reached {aim}. "
+            "Raise the limit, or use variance reduction.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,103 @@
+"""How an estimator draws: its points, replicates, threads and workers."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mcstat._engine.executor import collect
+from mcstat._engine.integrand import Integrand, PointSource, build
+from mcstat._engine.seeds import stream_key
+from mcstat._engine.threads import check_n_threads
+from mcstat._engine.tiles import Span
+from mcstat._typing import FloatArray
+from mcstat._validation import check_count, describe
+
+MAX_REPLICATES = 2**16
+_ONE_STRATUM = np.ones(1)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The checked settings that all estimators share."""
+
+    points: PointSource
+    n_replicates: int = 32
+    n_threads: int | None = None
+    n_jobs: int | None = None
+
+    @classmethod
+    def checked(
+        cls, points: PointSource, n_replicates: object, n_threads: object, n_jobs: object
+    ) -> Self:
+        if n_jobs is not None:
+            if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral):
+                raise TypeError(f"n_jobs must be None or an int, got {describe(n_jobs)}.")
+            if n_jobs == 0:
+                raise ValueError("n_jobs must not be 0. Use None for no workers, or -1 for all.")
+            n_jobs = int(n_jobs)
+        replicates = check_count("n_replicates", n_replicates, at_least=2, at_most=MAX_REPLICATES)
+        return cls(points, replicates, check_n_threads(n_threads), n_jobs)
+
+    def collect(self, integrand: Integrand, n: int, seed: int, purpose: str) -> FloatArray:
+        """The outputs at `n` points of one replicate, of shape (n,) or (n, k); for pilot runs."""
+        program, outputs = build(integrand, self.points)
+        key = stream_key(seed, purpose)
+        return collect(
+            program, [outputs], Span.of(n), key=key, n_threads=self.n_threads, by_row=True
+        )[0]
+
+
+class Design:
+    """How a number of samples is shared among the replicates and strata of one integrand."""
+
+    def __init__(self, sampling: Sampling, integrand: Integrand) -> None:
+        self.points = points = sampling.points
+        self.independent = points.independent and not integrand.needs_replicates
+        replicated = points.randomized and not self.independent
+        self.n_replicates = sampling.n_replicates if replicated else 1
+        strata = integrand.strata
+        self.probabilities = _ONE_STRATUM if strata is None else strata.probabilities
+        self._shares = [1] if strata is None else strata.shares.tolist()
+        self._dimension = integrand.dimension
+        self._samples_per_index = self.n_replicates * integrand.evaluations
+
+    def counts(self, n_samples: int) -> tuple[int, ...]:
+        """Balanced counts for each stratum of one replicate, which make `n_samples` or more."""
+        total = -(-n_samples // self._samples_per_index)
+        ends = [round(total * share) for share in np.cumsum(self._shares[:-1]).tolist()] + [total]
+        least = 2 if self.independent else 1  # a variance needs two
+        return tuple(
+            self.points.balanced_count(max(end - start, least), self._dimension)
+            for start, end in zip([0, *ends], ends, strict=False)
+        )
+
+    def counts_within(self, n_samples: int, limit: int | None) -> tuple[int, ...]:
+        """As `counts`, but cut back to at most `limit` samples and to the end of the sequence."""
+
+        def fits(wanted: int) -> bool:
+            counts = self.counts(wanted)
+            within_limit = limit is None or self.n_samples(counts) <= limit
+            return within_limit and max(counts) <= self.points.max_points
+
+        if fits(n_samples):
+            return self.counts(n_samples)
+        if not fits(1):
+            raise ValueError(
+                f"max_samples must be at least {self.n_samples(self.counts(1)):,} to give every "
+                f"replicate and stratum a sample, got {limit:,}."
+            )
+        low, high = 1, n_samples
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if fits(middle) else (low, middle)
+        return self.counts(low)
+
+    def n_samples(self, counts: tuple[int, ...]) -> int:
+        return self._samples_per_index * sum(counts)
+
+    def round(self, done: tuple[int, ...], counts: tuple[int, ...]) -> Span:
+        """The samples that take each stream from `done` to `counts`."""
+        ranges = tuple(map(range, done, counts))
+        return Span(range(self.n_replicates), ranges, ranges)

@@ -1,0 +1,69 @@
+"""Which samples to draw, cut into tiles."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+# One row for each tile, laid out as the runner's TileEntry.
+TileTable: TypeAlias = NDArray[np.int64]
+START, SIZE, COLUMN, STREAM, STRATUM, ROUND_START, ROUND_SIZE = range(7)
+
+
+@dataclass(frozen=True)
+class Span:
+    """A range of sample indices for each stratum, drawn in each of `replicates`.
+
+    A run grows by rounds, and each round is done in one or more spans. `rounds` holds the round's
+    own ranges, which a design such as a Latin hypercube needs.
+    """
+
+    replicates: range
+    ranges: tuple[range, ...]
+    rounds: tuple[range, ...]
+
+    @classmethod
+    def of(cls, n: int, *, start: int = 0, replicate: int = 0) -> Self:
+        """A round of `n` samples from one stream."""
+        ranges = (range(start, start + n),)
+        return cls(range(replicate, replicate + 1), ranges, ranges)
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.replicates) * sum(map(len, self.ranges))
+
+    def count_tiles(self, width: int) -> int:
+        return len(self.replicates) * sum(len(indices[::width]) for indices in self.ranges)
+
+    def split(self, width: int, max_tiles: int) -> Iterator[Self]:
+        """Cut into spans of about `max_tiles`, each with its share of every stream."""
+        wanted = -(-self.count_tiles(width) // max_tiles)
+        counts = [len(indices[::width]) for indices in self.ranges]
+        # A power of two keeps the parts of a base-two net balanced.
+        n_parts = min([1 << max(wanted - 1, 0).bit_length(), *filter(None, counts)])
+        for part in range(n_parts):
+            ranges = tuple(
+                indices[count * part // n_parts * width : count * (part + 1) // n_parts * width]
+                for indices, count in zip(self.ranges, counts, strict=True)
+            )
+            yield replace(self, ranges=ranges)
+
+    def tiles(self, width: int) -> TileTable:
+        """The table of tiles: replicate by replicate, and within one, stratum by stratum."""
+        n_strata, n_replicates = len(self.ranges), len(self.replicates)
+        table = np.empty((n_replicates, self.count_tiles(width) // n_replicates, 7), np.int64)
+        first = 0
+        for stratum, (indices, whole) in enumerate(zip(self.ranges, self.rounds, strict=True)):
+            starts = np.arange(indices.start, indices.stop, width)
+            part = table[:, first : first + len(starts)]
+            part[:] = (0, width, 0, stratum, stratum, whole.start, len(whole))
+            part[..., START] = starts
+            part[:, -1:, SIZE] = (len(indices) - 1) % width + 1
+            first += len(starts)
+        replicates = np.arange(self.replicates.start, self.replicates.stop)
+        table[..., STREAM] += n_strata * replicates[:, None]
+        table = table.reshape(-1, 7)
+        table[:, COLUMN] = table[:, SIZE].cumsum() - table[:, SIZE]
+        return table

@@ -1,0 +1,80 @@
+"""Whether the samples so far can be believed about their own error."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcstat._engine.integrand import Draws, Integrand, Wrapper
+from mcstat._engine.program import Program
+from mcstat._engine.sampling import Sampling
+from mcstat._engine.summary import Summary
+from mcstat._typing import Rows
+from mcstat._warnings import ReliabilityWarning, warn
+
+# A run to a tolerance goes on until this many samples make up the variance ...
+_CONVINCING_COUNT = 20
+# ... or until it has drawn this many in all.
+PATIENCE = 2**24
+_ALARMING_COUNT = 8
+_PROBE_SAMPLES = 2**11
+
+
+class _Stretched(Wrapper):
+    """The integrand on draws three times as spread out, where rare events are common."""
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        scores = program.affine(program.apply("normal_quantile", draws.uniforms), 3)
+        uniforms = program.apply("normal_cdf", program.clip(scores, -8, 8))
+        return self.inner.emit(program, Draws(program.affine(draws.normals, 3), uniforms))
+
+
+class Sceptic:
+    """Judges the summaries of one run."""
+
+    def __init__(self, integrand: Integrand, sampling: Sampling, seed: int) -> None:
+        self._integrand = integrand
+        self._sampling = sampling
+        self._seed = seed
+        self._flat_in_the_tails: NDArray[np.bool_] | None = None
+
+    def unseen(self, summary: Summary) -> NDArray[np.bool_]:
+        """The outputs that have shown no variation, but may have some."""
+        suspect = summary.flat & ~np.asarray(self._integrand.deterministic)
+        # Zero is how a payoff looks before it has paid, so no probe can clear it.
+        constant = suspect & (summary.value != 0)
+        return suspect & ~(constant & self._probe()) if constant.any() else suspect
+
+    def wants_more(self, summary: Summary, n_samples: int) -> bool:
+        """Whether a run that meets its tolerance should still go on."""
+        thin = ~summary.flat & (summary.effective_count < _CONVINCING_COUNT)
+        return n_samples < PATIENCE and bool((thin | self.unseen(summary)).any())
+
+    def warn_if_doubtful(self, summary: Summary, n_samples: int) -> None:
+        unseen = self.unseen(summary)
+        # A small run has few samples behind its variance anyway, and Student's t allows for that.
+        dominated = ~summary.flat & (summary.effective_count < min(_ALARMING_COUNT, n_samples / 30))
+        if unseen.any():
+            warn(
+                f"All {n_samples:,} samples{_of(unseen)} gave {summary.value[unseen][0]:g}, so the "
+                "error is unknown, not zero. If a rare event matters, use more samples or "
+                "importance sampling.",
+                ReliabilityWarning,
+            )
+        if dominated.any():
+            warn(
+                f"About {summary.effective_count[dominated].min():.0f} of the {n_samples:,} samples"
+                f"{_of(dominated)} make up the variance, so the error bar may be too small. Use "
+                "more samples or importance sampling.",
+                ReliabilityWarning,
+            )
+
+    def _probe(self) -> NDArray[np.bool_]:
+        if self._flat_in_the_tails is None:
+            values = self._sampling.collect(
+                _Stretched(self._integrand), _PROBE_SAMPLES, self._seed, "probe"
+            ).reshape(_PROBE_SAMPLES, -1)
+            self._flat_in_the_tails = np.ptp(values, axis=0) <= 1e-9 * np.abs(values).max(axis=0)
+        return self._flat_in_the_tails
+
+
+def _of(outputs: NDArray[np.bool_]) -> str:
+    return f" of output {outputs.argmax()}" if outputs.size > 1 else ""

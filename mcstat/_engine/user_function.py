@@ -1,0 +1,38 @@
+"""Checks what a user's function returns for a block of samples."""
+
+import numpy as np
+
+from mcstat._typing import FloatArray
+from mcstat._validation import describe
+
+
+def check_result(
+    name: str, result: object, inputs: FloatArray, shape: tuple[int, ...] | None
+) -> FloatArray:
+    """Return finite floats of shape ``(len(inputs), *shape)``. None allows ``()`` or any ``(k,)``."""
+    if np.ma.is_masked(result):
+        result = np.ma.filled(np.ma.asarray(result, dtype=np.float64), np.nan)
+    array = np.asarray(result)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must return real numbers, got {describe(result)}.")
+    n = len(inputs)
+    if shape is None:
+        fits = array.ndim in (1, 2) and len(array) == n and array.size > 0
+    else:
+        fits = array.shape == (n, *shape)
+    if not fits:
+        wanted = f"({n},) or ({n}, k)" if shape is None else (n, *shape)
+        raise ValueError(
+            f"{name} must return one row for each sample, so shape {wanted} for an input of shape "
+            f"{inputs.shape} that starts with {describe(inputs[0])}, but returned shape "
+            f"{array.shape}. Reduce along axis=1, not over the whole block."
+        )
+    array = array.astype(np.float64, copy=False)
+    finite = np.isfinite(array)
+    if not finite.all():
+        sample = finite.reshape(n, -1).all(axis=1).argmin()
+        raise ValueError(
+            f"{name} returned {describe(array[sample])} for the input {describe(inputs[sample])}. "
+            "Every value must be finite."
+        )
+    return array

@@ -1,0 +1,149 @@
+"""The ``fit`` and ``estimate`` that all estimators of a mean share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from sklearn.exceptions import NotFittedError
+
+from mcstat._base import Component
+from mcstat._engine.estimate import Estimate
+from mcstat._engine.goal import Goal
+from mcstat._engine.integrand import Integrand
+from mcstat._engine.run import run
+from mcstat._engine.sampling import Sampling
+from mcstat._engine.seeds import resolve_seed
+from mcstat._typing import RandomStateLike
+from mcstat.generators._resolve import resolve_points
+from mcstat.variance_reduction._compose import fit_techniques
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that ``estimate`` needs, as it stood at ``fit``."""
+
+    problem: Integrand  # before variance reduction
+    integrand: Integrand
+    sampling: Sampling
+    random_state: RandomStateLike
+
+    def seed(self, override: RandomStateLike) -> int:
+        return resolve_seed(self.random_state if override is None else override)
+
+
+class MonteCarloEstimator(Component, ABC):
+    """An estimator of the mean of one integrand. A subclass states the problem."""
+
+    generator: Any
+    n_replicates: int
+    variance_reduction: Any
+    random_state: RandomStateLike
+    n_threads: int | None
+    n_jobs: int | None
+
+    @abstractmethod
+    def _problem(self, sampling: Sampling, seed: int) -> Integrand:
+        """Check the parameters, learn what the problem itself needs, and return its integrand."""
+
+    def fit(self, X: None = None, y: None = None) -> Self:
+        """Check the settings, and learn what the variance reduction needs from a pilot run.
+
+        Parameters
+        ----------
+        X, y : None
+            This estimator simulates its own data, so it refuses any.
+
+        Returns
+        -------
+        self
+        """
+        for name, data in (("X", X), ("y", y)):
+            if data is not None:
+                raise ValueError(
+                    f"{type(self).__name__} simulates its own data and cannot use {name}. "
+                    "Call fit() with no arguments."
+                )
+        return self._fit(self._problem)
+
+    def _fit(self, state_problem: Callable[[Sampling, int], Integrand]) -> Self:
+        # A fit that fails must not leave the last one's integrand beside new attributes.
+        vars(self).pop("_fitted", None)
+        sampling = Sampling.checked(
+            resolve_points(self.generator), self.n_replicates, self.n_threads, self.n_jobs
+        )
+        seed = resolve_seed(self.random_state)
+        problem = state_problem(sampling, seed)
+        integrand, self.variance_reduction_ = fit_techniques(
+            self.variance_reduction, problem, sampling, seed
+        )
+        self._fitted = Fitted(problem, integrand, sampling, self.random_state)
+        return self
+
+    def estimate(
+        self,
+        n_samples: float | None = None,
+        *,
+        abs_tol: float | None = None,
+        rel_tol: float | None = None,
+        max_samples: float | None = None,
+        max_seconds: float | None = None,
+        confidence_level: float = 0.95,
+        random_state: RandomStateLike = None,
+        progress: bool = False,
+        callback: Callable[[Estimate], object] | None = None,
+    ) -> Estimate:
+        """Estimate on fresh draws, to a count or to a tolerance.
+
+        Parameters
+        ----------
+        n_samples : int, optional
+            Evaluations in all. Quasi-random runs round it up to keep their balance. With neither
+            a count nor a tolerance, 2**17.
+        abs_tol, rel_tol : float, optional
+            Run until half the width of every output's interval is at most `abs_tol`, or at most
+            `rel_tol` times its value. With both, the looser one holds.
+        max_samples : int, optional
+            Stop with a warning rather than exceed this count. For a tolerance, 2**30 by default.
+        max_seconds : float, optional
+            Stop with a warning once this time has passed.
+        confidence_level : float, default=0.95
+            The coverage of the interval.
+        random_state : int, SeedSequence, Generator or RandomState, optional
+            Replaces the estimator's own for this call.
+        progress : bool, default=False
+            Show a bar with the running estimate.
+        callback : callable, optional
+            Called with the running `Estimate` as the run goes. A true result stops it.
+
+        Returns
+        -------
+        Estimate
+            With ``converged=False`` if a limit or the callback ended the run.
+        """
+        fitted = self._require_fitted()
+        goal = Goal.checked(
+            n_samples,
+            abs_tol=abs_tol,
+            rel_tol=rel_tol,
+            max_samples=max_samples,
+            max_seconds=max_seconds,
+            confidence_level=confidence_level,
+            progress=progress,
+            callback=callback,
+        )
+        return run(fitted.integrand, fitted.sampling, goal, fitted.seed(random_state))
+
+    def fit_estimate(self, n_samples: float | None = None, **options: Any) -> Estimate:
+        """Call `fit`, and then `estimate` with these arguments."""
+        return self.fit().estimate(n_samples, **options)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def _require_fitted(self) -> Fitted:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet. Call fit() first, or fit_estimate()."
+            )
+        return self._fitted

@@ -1,0 +1,58 @@
+"""Compiled kernels. ``from mcstat._kernels import gbm`` gives the build that suits this CPU."""
+
+import importlib
+import importlib.util
+import os
+from types import ModuleType
+from typing import Any
+
+try:
+    _stage = importlib.import_module("mcstat._kernels.stage")
+except ModuleNotFoundError:
+    raise ImportError(
+        f"mcstat's compiled kernels are not in {os.path.dirname(__file__)}. Python has probably "
+        "picked up the source folder instead of the installed package: start it from another "
+        "directory, or make a development install with `make install`."
+    ) from None
+
+
+def available_instruction_sets() -> list[str]:
+    """The instruction sets that were built and that this CPU runs, the best last."""
+    return [
+        name
+        for name in _stage.cpu_instruction_sets()
+        if importlib.util.find_spec(f"{__name__}.arithmetic_{name}")
+    ]
+
+
+def _choose_instruction_set() -> str:
+    available = available_instruction_sets()
+    if not available:
+        raise ImportError("mcstat was built for no instruction set that this CPU runs. Rebuild it.")
+    requested = os.environ.get("MCSTAT_SIMD", "").strip().lower() or available[-1]
+    if requested not in available:
+        raise ImportError(
+            f"MCSTAT_SIMD must be one of {available} on this machine, got {requested!r}."
+        )
+    return requested
+
+
+INSTRUCTION_SET = _choose_instruction_set()
+
+
+def load(kernel: str, instruction_set: str = INSTRUCTION_SET) -> ModuleType:
+    """Import one build of a kernel."""
+    return importlib.import_module(f"{__name__}.{kernel}_{instruction_set}")
+
+
+def rebuild_stage(module: str, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Unpickle a stage with this process's build, which may differ from the sender's."""
+    return getattr(load(module.rpartition(".")[2]), name)(*args, **kwargs)
+
+
+def __getattr__(kernel: str) -> ModuleType:
+    try:
+        globals()[kernel] = module = load(kernel)
+    except ModuleNotFoundError:
+        raise AttributeError(f"There is no kernel named {kernel!r}.") from None
+    return module

@@ -1,0 +1,39 @@
+/* The few things that Cython cannot say: bit casts, restrict, and questions to the machine. */
+#ifndef MCSTAT_MACHINE_H
+#define MCSTAT_MACHINE_H
+
+#include <stdint.h>
+#include <string.h>
+
+typedef double *__restrict mcstat_exclusive_row;
+
+static inline uint64_t mcstat_as_bits(double x) {
+    uint64_t bits;
+    memcpy(&bits, &x, sizeof bits);
+    return bits;
+}
+
+static inline double mcstat_from_bits(uint64_t bits) {
+    double x;
+    memcpy(&x, &bits, sizeof x);
+    return x;
+}
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define MCSTAT_CPU_HAS(feature) (__builtin_cpu_supports(feature) != 0)
+#else
+#define MCSTAT_CPU_HAS(feature) 0
+#endif
+#define mcstat_cpu_has_avx2() (MCSTAT_CPU_HAS("avx2") && MCSTAT_CPU_HAS("fma"))
+#define mcstat_cpu_has_avx512() \
+    (MCSTAT_CPU_HAS("avx512f") && MCSTAT_CPU_HAS("avx512dq") && MCSTAT_CPU_HAS("avx512bw") && \
+     MCSTAT_CPU_HAS("avx512vl"))
+
+#ifdef _OPENMP
+#include <omp.h>
+#define mcstat_openmp_threads() omp_get_max_threads()
+#else
+#define mcstat_openmp_threads() 0
+#endif
+
+#endif

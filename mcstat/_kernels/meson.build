@@ -1,0 +1,66 @@
+# Each kernel is one .pyx file with a .pyi stub. After adding one, touch this file.
+kernels = run_command(
+  py, '-c', 'import glob; print(*sorted(p[:-4] for p in glob.glob("*.pyx", root_dir=r"@0@") if p != "stage.pyx"))'.format(meson.current_source_dir()),
+  check: true,
+).stdout().split()
+
+cc = meson.get_compiler('c')
+openmp = dependency('openmp', required: get_option('openmp'))
+libm = cc.find_library('m', required: false)
+
+# The first two let branch-free loops vectorise without changing any result.
+c_args = cc.get_supported_arguments(
+  '-fno-math-errno',
+  '-fno-trapping-math',
+  '--param=max-inline-insns-single=600',
+  '--param=vect-max-version-for-alias-checks=40',
+)
+c_args += ['-DCYTHON_CLINE_IN_TRACEBACK=0']
+
+instruction_sets = {'baseline': []}
+if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'
+  avx2 = ['-mavx2', '-mfma']
+  avx512 = avx2 + ['-mavx512f', '-mavx512dq', '-mavx512bw', '-mavx512vl', '-mprefer-vector-width=512']
+  offered = {'baseline': [], 'avx2': avx2, 'avx512': avx512}
+  instruction_sets = {}
+  foreach name : get_option('simd')
+    instruction_sets += {name: offered[name]}
+  endforeach
+endif
+
+cython = [
+  py, '-m', 'cython', '-3', '--depfile', '--include-dir', meson.project_source_root(),
+  '--directive', 'binding=False,auto_pickle=False,cdivision=True,cpow=True,emit_code_comments=False',
+  '@INPUT@', '--output-file', '@OUTPUT@',
+]
+
+# The runner has no arithmetic, so it is built once. A kernel is built for each instruction set,
+# under a name such as gbm_avx2.
+foreach kernel : ['stage'] + kernels
+  source = custom_target(
+    input: kernel + '.pyx',
+    output: kernel + '.c',
+    depfile: kernel + '.c.dep',
+    command: cython,
+  )
+  variants = {'stage': []}
+  if kernel != 'stage'
+    variants = {}
+    foreach name, flags : instruction_sets
+      variants += {f'@kernel@_@name@': flags + [f'-DPyInit_@kernel@=PyInit_@kernel@_@name@']}
+    endforeach
+  endif
+  foreach module, flags : variants
+    py.extension_module(
+      module,
+      source,
+      c_args: c_args + flags,
+      dependencies: kernel == 'stage' ? [openmp] : [libm],
+      install: true,
+      subdir: 'mcstat/_kernels',
+    )
+  endforeach
+  py.install_sources(kernel + '.pyi', subdir: 'mcstat/_kernels')
+endforeach
+
+py.install_sources('__init__.py', subdir: 'mcstat/_kernels')

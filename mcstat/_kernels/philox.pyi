@@ -1,0 +1,7 @@
+from mcstat._kernels.stage import Stage
+from mcstat._typing import Rows
+
+class PhiloxUniforms(Stage):
+    def __init__(self, rows: Rows, first_coordinate: int) -> None: ...
+
+def encrypt(key: int, counter: int, word2: int, word3: int) -> tuple[int, int]: ...

@@ -1,0 +1,8 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from mcstat._kernels.stage import Stage
+from mcstat._typing import Rows
+
+class SobolUniforms(Stage):
+    def __init__(self, rows: Rows, directions: NDArray[np.uint32], scramble: bool) -> None: ...

@@ -1,0 +1,59 @@
+"""Copies between a tile's rows and an array of shape (samples, rows) with any strides."""
+
+from mcstat._kernels.stage cimport Stage, Tile, row
+
+# Rows are copied this many at a time, so that a transposing copy fills whole cache lines.
+cdef enum:
+    BAND = 8
+
+
+cdef class Transfer(Stage):
+    cdef const Py_ssize_t* rows
+    cdef double* array
+    cdef Py_ssize_t n_rows, sample_stride, row_stride
+
+    def __init__(self, rows, array):
+        self.rows = self.keep_rows(rows)
+        self.n_rows = rows.size
+        self.array = self.share(array)
+        self.sample_stride = array.strides[0] // array.itemsize
+        self.row_stride = array.strides[1] // array.itemsize
+
+
+cdef class Load(Transfer):
+    """Fill `rows` from the array, whose sample number is the index in the stream."""
+
+    cdef int run(self, const Tile* tile) except -1 nogil:
+        cdef Py_ssize_t stride = self.sample_stride, i, j
+        cdef const double* source
+        cdef double* out
+        for j in range(self.n_rows):
+            source = self.array + <Py_ssize_t> tile.start * stride + j * self.row_stride
+            out = row(tile, self.rows[j])
+            for i in range(tile.n):
+                out[i] = source[i * stride]
+        return 0
+
+
+cdef class Store(Transfer):
+    """Write `rows` to the array, in the order of the table of tiles."""
+
+    cdef int run(self, const Tile* tile) except -1 nogil:
+        cdef Py_ssize_t stride = self.sample_stride, done = 0, i, j
+        cdef double* first = self.array + tile.column * stride
+        cdef const double* band[BAND]
+        cdef const double* source
+        cdef double* out
+        while self.row_stride == 1 and done + BAND <= self.n_rows:
+            for j in range(BAND):
+                band[j] = row(tile, self.rows[done + j])
+            for i in range(tile.n):
+                for j in range(BAND):
+                    first[i * stride + done + j] = band[j][i]
+            done += BAND
+        for j in range(done, self.n_rows):
+            source = row(tile, self.rows[j])
+            out = first + j * self.row_stride
+            for i in range(tile.n):
+                out[i * stride] = source[i]
+        return 0

@@ -1,0 +1,34 @@
+"""The payout of calls and puts."""
+
+from mcstat._kernels.stage cimport Stage, Tile, row
+from mcstat._kernels.vmath cimport at_least
+
+
+cdef class OptionPayout(Stage):
+    """out[j] = max(sign * (underlyings[j] - strikes[j]), 0), where sign is -1 for a put"""
+
+    cdef const Py_ssize_t* underlyings
+    cdef const Py_ssize_t* out
+    cdef const double* strikes
+    cdef Py_ssize_t n_rows
+    cdef double sign
+
+    def __init__(self, underlyings, strikes, sign, out):
+        self.underlyings = self.keep_rows(underlyings)
+        self.strikes = self.keep_doubles(strikes)
+        self.out = self.keep_rows(out)
+        self.n_rows = out.size
+        self.sign = sign
+
+    cdef int run(self, const Tile* tile) except -1 nogil:
+        cdef Py_ssize_t i, j
+        cdef const double* underlying
+        cdef double* out
+        cdef double sign = self.sign, strike
+        for j in range(self.n_rows):
+            underlying = row(tile, self.underlyings[j])
+            out = row(tile, self.out[j])
+            strike = sign * self.strikes[j]
+            for i in range(tile.n):
+                out[i] = at_least(sign * underlying[i] - strike, 0.0)
+        return 0

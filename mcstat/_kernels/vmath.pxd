@@ -1,0 +1,108 @@
+# Branch-free maths: a plain loop that calls these vectorises, unlike one that calls libm.
+
+from libc.math cimport INFINITY, NAN, copysign, fabs, sqrt
+from libc.stdint cimport uint64_t
+
+from mcstat._kernels.polynomials cimport (
+    central_quantile,
+    exp_remainder,
+    log_remainder,
+    scaled_normal_tail,
+    tail_quantile,
+)
+
+cdef extern from "machine.h" nogil:
+    uint64_t as_bits "mcstat_as_bits"(double x)
+    double from_bits "mcstat_from_bits"(uint64_t bits)
+
+cdef enum:
+    QUANTILE_RUN = 64
+
+
+cdef inline double at_least(double x, double low) noexcept nogil:
+    # A NaN in x comes through, here and in at_most, so that a fault cannot hide in a payoff.
+    return low if low > x else x
+
+
+cdef inline double at_most(double x, double high) noexcept nogil:
+    return high if high < x else x
+
+
+cdef inline double power_of_two(double shifted) noexcept nogil:
+    # 2^k from k + 1.5 * 2^52, a sum whose last bits are k itself.
+    return from_bits((as_bits(shifted) + 1023) << 52)
+
+
+cdef inline double exp(double x) noexcept nogil:
+    cdef double shift = 6755399441055744.0
+    x = at_most(at_least(x, -746.0), 710.0)
+    cdef double k = (x * 1.4426950408889634 + shift) - shift
+    cdef double r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10
+    # 2^k comes in two factors, which reach the subnormal numbers and infinity.
+    cdef double half = 0.5 * k + shift
+    cdef double rest = (k - (half - shift)) + shift
+    return (1.0 + (r + r * r * exp_remainder(r))) * power_of_two(half) * power_of_two(rest)
+
+
+cdef inline double log_of_normal(double x) noexcept nogil:
+    # For finite x from 2.3e-308 up. The offset puts the mantissa between sqrt(1/2) and sqrt(2).
+    cdef uint64_t bits = as_bits(x) + 0x00095F619980C433ULL
+    cdef double k = from_bits((bits >> 52) | 0x4330000000000000ULL) - 4503599627371519.0
+    cdef double f = from_bits((bits & 0x000FFFFFFFFFFFFFULL) + 0x3FE6A09E667F3BCDULL) - 1.0
+    cdef double s = f / (2.0 + f)
+    cdef double square = s * s
+    return k * 0.6931471805599453 + (f - s * (f - square * log_remainder(square)))
+
+
+cdef inline double log(double x) noexcept nogil:
+    cdef bint tiny = x < 2.2250738585072014e-308
+    cdef double y = log_of_normal(x * (18014398509481984.0 if tiny else 1.0))
+    y -= 37.42994775023705 if tiny else 0.0
+    y = y if x < INFINITY else x
+    y = -INFINITY if x == 0.0 else y
+    return NAN if x < 0.0 else y
+
+
+cdef inline double normal_pdf(double x) noexcept nogil:
+    return 0.3989422804014327 * exp(-0.5 * x * x)
+
+
+cdef inline double normal_cdf(double x) noexcept nogil:
+    # The lower tail keeps its relative accuracy until it underflows.
+    cdef double z = at_most(fabs(x), 40.0)
+    cdef double t = 5.0 / (5.0 + z)
+    cdef double tail = exp(-0.5 * z * z) * (t * scaled_normal_tail(t))
+    return 1.0 - tail if x > 0.0 else tail
+
+
+cdef inline double tail_normal_quantile(double u) noexcept nogil:
+    cdef double w = -log(4.0 * u * (1.0 - u))
+    if w == INFINITY:
+        return copysign(INFINITY, u - 0.5)
+    return copysign(sqrt(w) * tail_quantile(log(w)), u - 0.5)
+
+
+cdef inline void normal_quantiles(const double* u, double* out, Py_ssize_t n) noexcept nogil:
+    # `out` may be `u`. One polynomial serves 99.9% of draws, and a scalar pass mends the rest.
+    cdef double[QUANTILE_RUN] saved, w
+    cdef double edge = 0.0019304541362277093  # exp(-6.25)
+    cdef double spread
+    cdef uint64_t any_tail
+    cdef Py_ssize_t i, size
+    while n > 0:
+        size = min(n, <Py_ssize_t> QUANTILE_RUN)
+        any_tail = 0
+        for i in range(size):
+            saved[i] = u[i]
+            spread = 4.0 * u[i] * (1.0 - u[i])
+            w[i] = -log_of_normal(spread)
+            any_tail |= as_bits(spread - edge)
+        for i in range(size):
+            out[i] = (2.0 * saved[i] - 1.0) * central_quantile(w[i])
+        if any_tail >> 63:
+            for i in range(size):
+                if 4.0 * saved[i] * (1.0 - saved[i]) < edge:
+                    out[i] = tail_normal_quantile(saved[i])
+        u += size
+        out += size
+        n -= size

@@ -1,0 +1,174 @@
+"""Checks that turn what users pass into clean values, or into an error that names the argument."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from mcstat._typing import FloatArray
+from mcstat._warnings import warn
+
+# Dates closer than this many years (3 ms) are one date, so 0.1 * 3 and 0.3 coincide.
+TIME_TOLERANCE = 1e-10
+
+_SHAPE_NAMES = {0: "a number", 1: "a one-dimensional array", 2: "a two-dimensional array"}
+
+
+def describe(value: object) -> str:
+    """Show a value briefly, for an error message."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist() if value.size <= 1000 else f"array of shape {value.shape}"
+    return reprlib.repr(value)
+
+
+def check_float(
+    name: str,
+    value: object,
+    *,
+    at_least: float | None = None,
+    above: float | None = None,
+    at_most: float | None = None,
+    below: float | None = None,
+    allow_infinite: bool = False,
+) -> float:
+    """Return `value` as a float within the bounds. NaN is never accepted."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, float | int | numbers.Real | Decimal):
+        raise TypeError(f"{name} must be a real number, got {describe(value)}.")
+    number = float(value)
+    if math.isnan(number) or (math.isinf(number) and not allow_infinite):
+        kind = "a number" if allow_infinite else "a finite number"
+        raise ValueError(f"{name} must be {kind}, got {number}.")
+    if at_least is not None and number < at_least:
+        raise ValueError(f"{name} must be at least {at_least:g}, got {value}.")
+    if above is not None and number <= above:
+        raise ValueError(f"{name} must be greater than {above:g}, got {value}.")
+    if at_most is not None and number > at_most:
+        raise ValueError(f"{name} must be at most {at_most:g}, got {value}.")
+    if below is not None and number >= below:
+        raise ValueError(f"{name} must be less than {below:g}, got {value}.")
+    return number
+
+
+def check_count(name: str, value: object, *, at_least: int = 1, at_most: int = 2**62) -> int:
+    """Return `value` as an int within the bounds. Whole floats such as ``1e6`` count."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        count = int(value)
+    else:
+        number = check_float(name, value)
+        if not number.is_integer():
+            raise ValueError(f"{name} must be a whole number, got {number}.")
+        count = int(number)
+    if count < at_least:
+        raise ValueError(f"{name} must be at least {at_least:,}, got {count:,}.")
+    if count > at_most:
+        raise ValueError(f"{name} must be at most {at_most:,}, which is the limit, got {count:,}.")
+    return count
+
+
+def as_float_array(name: str, value: object) -> FloatArray:
+    """Return a private C-ordered float64 copy of `value`, with no check of shape or range."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill or drop them first.")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must have rows of equal length, got {describe(value)}.") from None
+    numeric = array.dtype.kind in "iuf" or (
+        array.dtype.kind == "O" and all(isinstance(x, numbers.Real | Decimal) for x in array.flat)
+    )
+    if not numeric:
+        raise TypeError(f"{name} must hold real numbers, got {describe(value)}.")
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def check_array(
+    name: str,
+    value: object,
+    *,
+    ndim: Collection[int] | None = (0, 1),
+    allow_empty: bool = False,
+    **bounds: Any,
+) -> FloatArray:
+    """Return a private float64 copy of `value`, each entry checked as by `check_float`.
+
+    `ndim` lists the numbers of axes allowed; None allows any.
+    """
+    if type(value) in (float, int) and (ndim is None or 0 in ndim):
+        return np.array(check_float(name, value, **bounds))
+    array = as_float_array(name, value)
+    if ndim is not None and array.ndim not in ndim:
+        allowed = " or ".join(_SHAPE_NAMES.get(n, f"an array with {n} axes") for n in ndim)
+        got = f"shape {array.shape}" if array.ndim else describe(value)
+        raise ValueError(f"{name} must be {allowed}, got {got}.")
+    if array.size == 0:
+        if not allow_empty:
+            raise ValueError(f"{name} must hold at least one number, got shape {array.shape}.")
+        return array
+    # Only the extremes can break a bound, and both find the first NaN.
+    for position in (array.argmin(), array.argmax()):
+        index = ", ".join(str(i) for i in np.unravel_index(position, array.shape))
+        check_float(f"{name}[{index}]" if index else name, array.flat[position], **bounds)
+    return array
+
+
+def check_times(name: str, value: object, *, allow_empty: bool = False) -> FloatArray:
+    """Return strictly increasing times from 0 on, as a one-dimensional array."""
+    times = np.atleast_1d(check_array(name, value, at_least=0, allow_empty=allow_empty))
+    out_of_order = np.flatnonzero(np.diff(times) <= TIME_TOLERANCE)
+    if out_of_order.size:
+        i = out_of_order[0]
+        raise ValueError(
+            f"{name} must be strictly increasing, but {name}[{i + 1}] = {times[i + 1]} follows "
+            f"{times[i]}. Sort the times and drop repeats."
+        )
+    return times
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return the choice that `value` names, whatever its letter case, spaces or underscores."""
+    if isinstance(value, str) and value in choices:
+        return str(value)
+    listing = ", ".join(repr(choice) for choice in choices)
+    if not isinstance(value, str):
+        raise TypeError(f"{name} must be one of {listing}, got {describe(value)}.")
+    by_spelling = {_spelling(choice): choice for choice in choices}
+    if _spelling(value) in by_spelling:
+        return by_spelling[_spelling(value)]
+    close = difflib.get_close_matches(_spelling(value), by_spelling, n=1)
+    hint = f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
+    raise ValueError(f"{name} must be one of {listing}, got {value!r}.{hint}")
+
+
+def _spelling(text: str) -> str:
+    return "-".join(text.lower().replace("_", " ").replace("-", " ").split())
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return `value` as a bool, refusing anything that is merely truthy."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {describe(value)}.")
+    return bool(value)
+
+
+def check_callable(name: str, value: Any) -> Any:
+    """Return `value` if it can be called."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {describe(value)}.")
+    return value
+
+
+def warn_if_percentage(name: str, value: float | FloatArray, *, threshold: float) -> None:
+    """Warn when a rate or a volatility is so large that it was probably given in per cent."""
+    largest = float(np.abs(value).max())
+    if largest >= threshold:
+        warn(
+            f"{name} = {largest:g} means {100 * largest:g}% a year. "
+            f"If you meant {largest:g}%, pass {largest / 100:g}."
+        )

@@ -1,0 +1,33 @@
+"""Counter-based pseudo-random points."""
+
+from mcstat._engine.integrand import PointSource
+from mcstat._engine.program import Program
+from mcstat._kernels import philox
+from mcstat._typing import Rows
+from mcstat.generators._base import PointGenerator
+
+
+class PseudoRandom(PointGenerator):
+    """Independent uniforms from Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011).
+
+    Each is the midpoint of one of 2**52 cells, so never 0 or 1.
+
+    Examples
+    --------
+    >>> from mcstat.generators import PseudoRandom
+    >>> PseudoRandom().points(4, 3, random_state=0).shape
+    (4, 3)
+    """
+
+    def _source(self) -> PointSource:
+        return PseudoRandomSource()
+
+
+class PseudoRandomSource(PointSource):
+    name = "pseudo-random"
+    independent = True
+
+    def emit(self, program: Program, dimension: int) -> Rows:
+        rows = program.allocate((dimension,))
+        program.add(philox.PhiloxUniforms(rows, 0), cost=dimension)
+        return rows

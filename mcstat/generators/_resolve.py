@@ -1,0 +1,21 @@
+"""The ``generator`` argument."""
+
+from mcstat._engine.integrand import PointSource
+from mcstat._validation import check_choice, describe
+from mcstat.generators._base import PointGenerator
+from mcstat.generators._pseudo import PseudoRandom
+from mcstat.generators._sobol import Sobol
+
+_BY_NAME: dict[str, type[PointGenerator]] = {"pseudo": PseudoRandom, "sobol": Sobol}
+
+
+def resolve_points(generator: object) -> PointSource:
+    """Check a generator, or the name of one."""
+    if isinstance(generator, str):
+        generator = _BY_NAME[check_choice("generator", generator, _BY_NAME)]()
+    if not isinstance(generator, PointGenerator):
+        raise TypeError(
+            f"generator must be an object from mcstat.generators or one of {list(_BY_NAME)}, got "
+            f"{describe(generator)}. A seed or a NumPy Generator goes in random_state."
+        )
+    return generator._source()

@@ -1,0 +1,93 @@
+"""What all models share."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._base import Component
+from mcstat._engine.executor import collect
+from mcstat._engine.integrand import Draws, interior_uniforms
+from mcstat._engine.program import Program
+from mcstat._engine.seeds import resolve_seed, stream_key
+from mcstat._engine.threads import check_n_threads
+from mcstat._engine.tiles import Span
+from mcstat._typing import RandomStateLike
+from mcstat._validation import check_choice, check_count, check_times, describe
+from mcstat.generators._resolve import resolve_points
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._paths import Paths
+from mcstat.models._source import PathSource
+
+
+class Model(Component, ABC):
+    """Base class of models."""
+
+    @abstractmethod
+    def _dynamics(self, measure: str = "risk-neutral") -> Dynamics:
+        """Check the parameters. `measure` is "risk-neutral" or "real-world"."""
+
+    def dimension(self, times: ArrayLike) -> int:
+        """The number of uniforms that one path through `times` consumes."""
+        source = PathSource.through(self._dynamics(), check_times("times", times))
+        return source.n_normals + source.n_uniforms
+
+    def simulate(
+        self,
+        times: ArrayLike,
+        n_paths: int,
+        *,
+        generator: Any = "pseudo",
+        construction: str = "auto",
+        measure: str = "risk-neutral",
+        random_state: RandomStateLike = None,
+        n_threads: int | None = None,
+    ) -> Paths:
+        """Simulate paths.
+
+        Parameters
+        ----------
+        times : array-like of shape (n_times,)
+            Increasing times in years. Time 0 appears only if it is among them.
+        n_paths : int
+            The number of paths.
+        generator : generator or str, default="pseudo"
+            From `mcstat.generators`, or the name of one.
+        construction : {"auto", "incremental", "bridge", "pca"}, default="auto"
+            "auto" is incremental for pseudo-random points and the bridge for others.
+        measure : {"risk-neutral", "real-world"}, default="risk-neutral"
+            Which drift to use. One seed gives the same draws under both.
+        random_state : int, SeedSequence, Generator or RandomState, optional
+            The seed.
+        n_threads : int, optional
+            The paths do not depend on it.
+
+        Returns
+        -------
+        Paths
+        """
+        dynamics = self._dynamics(check_choice("measure", measure, ["risk-neutral", "real-world"]))
+        dates = check_times("times", times)
+        points = resolve_points(generator)
+        span = Span.of(check_count("n_paths", n_paths, at_least=0, at_most=points.max_points))
+        preferred = "incremental" if points.independent else "bridge"
+        source = PathSource.through(dynamics, dates, construction, preferred=preferred)
+        program = Program()
+        uniforms = interior_uniforms(program, points, source.n_normals + source.n_uniforms)
+        path = source.emit(program, Draws.from_uniforms(program, uniforms, source.n_normals))
+        path = path.at(dates)
+        key = stream_key(resolve_seed(random_state), "sample")
+        arrays = collect(program, path.rows, span, key=key, n_threads=check_n_threads(n_threads))
+        if not all(np.isfinite([a.min(), a.max()]).all() for a in arrays if a.size):
+            raise ValueError(f"The paths of {self!r} overflow before time {dates[-1]:g}.")
+        return path.to_paths(*arrays)
+
+
+def check_model(model: object) -> Model:
+    """Check the ``model`` argument."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a model from mcstat.models, such as GBM(...), got {describe(model)}."
+        )
+    return model

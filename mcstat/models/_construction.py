@@ -1,0 +1,109 @@
+"""From independent normals to correlated Brownian increments.
+
+All constructions give the same law. They differ in how much of a path the first normals decide,
+which is what quasi-random points need, since their first coordinates are their best.
+"""
+
+import functools
+from collections import deque
+
+import numpy as np
+
+from mcstat._engine.program import Program
+from mcstat._kernels import bridge
+from mcstat._linalg import cholesky, principal_components
+from mcstat._typing import FloatArray, IntArray, Rows
+from mcstat._validation import check_choice
+from mcstat.models._dynamics import Dynamics
+
+MAX_PCA_STEPS = 4096
+# PCA costs the square of the number of steps. Past this many, the bridge is the better buy.
+_MAX_AUTO_PCA_STEPS = 256
+
+
+def choose_construction(requested: object, n_steps: int, *, preferred: str) -> str:
+    """Check the ``construction`` argument, and settle "auto"."""
+    name = check_choice("construction", requested, ["auto", "incremental", "bridge", "pca"])
+    if name == "auto":
+        return "bridge" if preferred == "pca" and n_steps > _MAX_AUTO_PCA_STEPS else preferred
+    if name == "pca" and n_steps > MAX_PCA_STEPS:
+        raise ValueError(
+            f"construction='pca' has a limit of {MAX_PCA_STEPS:,} steps, and this path has "
+            f"{n_steps:,}. Use 'bridge'."
+        )
+    return name
+
+
+def emit_increments(
+    program: Program, construction: str, nodes: FloatArray, dynamics: Dynamics, normals: Rows
+) -> Rows:
+    """Add the stages that make unit-variance increments of shape (n_steps, n_noises)."""
+    normals = normals.reshape(len(nodes) - 1, dynamics.n_noises)
+    if not normals.size:
+        return normals
+    if construction == "pca":
+        return _emit_pca(program, nodes, dynamics, normals)
+    increments = normals
+    if construction == "bridge" and len(normals) > 1:
+        increments = program.allocate(normals.shape)
+        program.add(bridge.BrownianBridge(normals, *_bridge_splits(nodes.tobytes()), increments))
+    if np.count_nonzero(dynamics.correlation) > dynamics.n_noises:
+        increments = program.linear(cholesky(dynamics.correlation), increments)
+    return increments
+
+
+@functools.lru_cache(maxsize=16)
+def _bridge_splits(packed_nodes: bytes) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
+    """Halve the horizon, then the halves, and so on, at the nodes nearest the middle."""
+    nodes = np.frombuffer(packed_nodes)
+    splits = []
+    intervals = deque([(0, len(nodes) - 1)])
+    while intervals:
+        left, right = intervals.popleft()
+        if right - left > 1:
+            offsets = nodes[left + 1 : right] - (nodes[left] + nodes[right]) / 2
+            middle = left + 1 + int(np.abs(offsets).argmin())
+            splits.append((left, middle, right))
+            intervals += [(left, middle), (middle, right)]
+    lefts, middles, rights = np.array(splits).T
+    lengths = nodes[rights] - nodes[lefts]
+    cosines = np.sqrt((nodes[middles] - nodes[lefts]) / lengths)
+    return lefts, middles, cosines, np.sqrt((nodes[rights] - nodes[middles]) / lengths)
+
+
+def _emit_pca(program: Program, nodes: FloatArray, dynamics: Dynamics, normals: Rows) -> Rows:
+    # The covariance is a Kronecker product, so time and noises are transformed one after the other.
+    time_variances, time_matrix = _time_components(nodes.tobytes())
+    noise_variances, noise_matrix = _noise_components(dynamics)
+    importance = np.outer(time_variances, noise_variances).ravel()
+    ordered = np.empty(normals.size, dtype=np.intp)
+    ordered[np.argsort(-importance, kind="stable")] = normals.ravel()
+    increments = ordered.reshape(normals.shape)
+    if len(normals) > 1:
+        increments = program.linear(time_matrix, increments.T).T
+    return increments if noise_matrix is None else program.linear(noise_matrix, increments)
+
+
+@functools.lru_cache(maxsize=4)
+def _time_components(packed_nodes: bytes) -> tuple[FloatArray, FloatArray]:
+    """The variances of a Brownian path's components, and the rotation to unit increments."""
+    nodes = np.frombuffer(packed_nodes)
+    root_steps = np.sqrt(np.diff(nodes))
+    n = len(root_steps)
+    # With W = A z, this is A.T @ A. Its eigenvectors are the rotation itself, so the law of the
+    # increments is right to rounding however uneven the steps are.
+    later = np.arange(n, 0, -1)
+    return principal_components(np.minimum.outer(later, later) * np.outer(root_steps, root_steps))
+
+
+def _noise_components(dynamics: Dynamics) -> tuple[FloatArray, FloatArray | None]:
+    """The variances of the scaled noises' components, and the map from them to the noises."""
+    if dynamics.n_noises == 1:
+        return np.ones(1), None
+    factor = cholesky(dynamics.correlation)
+    scaled = dynamics.noise_scales[:, None] * factor
+    gram = scaled.T @ scaled
+    # Among components of equal variance, put first the one that moves all the noises together.
+    together = scaled.sum(axis=0)
+    variances, rotation = principal_components(gram + 1e-6 * np.outer(together, together))
+    return variances, factor @ rotation

@@ -1,0 +1,125 @@
+"""Geometric Brownian motion."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program
+from mcstat._kernels import gbm
+from mcstat._linalg import check_correlation
+from mcstat._typing import FloatArray
+from mcstat._validation import check_array, check_choice, check_float, warn_if_percentage
+from mcstat.models._base import Model
+from mcstat.models._dynamics import Dynamics, Noise
+from mcstat.models._lognormal import Lognormal
+from mcstat.models._path_rows import PathRows, State
+from mcstat.models._piecewise import Curve, Piecewise
+
+DEFAULT_MAX_STEP = 1 / 64
+
+
+class GBM(Model):
+    """Geometric Brownian motion: ``dS = (rate - dividend) S dt + volatility S dW``.
+
+    Parameters
+    ----------
+    spot : float or array-like of shape (n_assets,)
+        Today's prices.
+    rate : float or Piecewise
+        The continuously compounded interest rate.
+    volatility : float, array-like of shape (n_assets,) or Piecewise
+        0.2 means 20% a year.
+    dividend : float, array-like of shape (n_assets,) or Piecewise, default=0
+        The continuous dividend yield.
+    correlation : float or array-like of shape (n_assets, n_assets), optional
+        One number for all pairs, or a matrix, which may be singular. By default, independent.
+    real_world_drift : float, array-like of shape (n_assets,) or Piecewise, optional
+        The expected total return. It replaces `rate` in the drift under the real-world measure,
+        and pricing never uses it.
+    scheme : {"exact", "euler"}, default="exact"
+        Only "exact" is free of step bias.
+    max_step : float, optional
+        The longest step in years. By default the exact scheme steps from date to date, and the
+        others by 1/64.
+
+    Examples
+    --------
+    >>> from mcstat.models import GBM
+    >>> model = GBM(spot=[100, 50], rate=0.05, volatility=[0.2, 0.3], correlation=0.4)
+    >>> model.simulate([0.5, 1], n_paths=1000, random_state=0).shape
+    (1000, 2, 2)
+    """
+
+    def __init__(
+        self,
+        spot: ArrayLike,
+        rate: float | Piecewise,
+        volatility: ArrayLike | Piecewise,
+        *,
+        dividend: ArrayLike | Piecewise = 0,
+        correlation: ArrayLike | None = None,
+        real_world_drift: ArrayLike | Piecewise | None = None,
+        scheme: str = "exact",
+        max_step: float | None = None,
+    ) -> None:
+        self.spot = spot
+        self.rate = rate
+        self.volatility = volatility
+        self.dividend = dividend
+        self.correlation = correlation
+        self.real_world_drift = real_world_drift
+        self.scheme = scheme
+        self.max_step = max_step
+
+    def _dynamics(self, measure: str = "risk-neutral") -> Dynamics:
+        spot = check_array("spot", self.spot, above=0)
+        rate = Curve.checked("rate", self.rate, None)
+        volatility = Curve.checked("volatility", self.volatility, spot.size, at_least=0)
+        dividend = Curve.checked("dividend", self.dividend, spot.size)
+        warn_if_percentage("rate", rate.levels, threshold=1)
+        warn_if_percentage("dividend", dividend.levels, threshold=1)
+        warn_if_percentage("volatility", volatility.levels, threshold=5)
+        total_return = Curve(rate.starts, rate.levels[:, None].repeat(spot.size, axis=1))
+        if self.real_world_drift is not None:
+            drift = Curve.checked("real_world_drift", self.real_world_drift, spot.size)
+            warn_if_percentage("real_world_drift", drift.levels, threshold=1)
+            total_return = drift if measure == "real-world" else total_return
+        elif measure == "real-world":
+            raise ValueError("measure='real-world' needs the model's real_world_drift, got None.")
+        correlation = check_correlation(self.correlation, spot.size)
+        scheme = check_choice("scheme", self.scheme, ["exact", "euler"])
+        max_step = None if scheme == "exact" else DEFAULT_MAX_STEP
+        if self.max_step is not None:
+            max_step = check_float("max_step", self.max_step, above=0)
+        law = Lognormal(spot.ravel(), rate, total_return, dividend, volatility, correlation)
+        return GbmDynamics(law, scheme, max_step, is_vector=spot.ndim == 1)
+
+
+class GbmDynamics(Dynamics):
+    name = "GBM"
+    lognormal: Lognormal
+
+    def __init__(
+        self, law: Lognormal, scheme: str, max_step: float | None, *, is_vector: bool
+    ) -> None:
+        self.lognormal = law
+        self.initial_values = law.spot
+        self.is_vector = is_vector
+        self.correlation = law.correlation
+        self.noise_scales = law.volatility.levels.max(axis=0)
+        self.max_step = max_step
+        self.exact = scheme == "exact"
+        self.deterministic = not law.volatility.levels.any()
+        if self.n_assets > 1:
+            # Across a change of volatilities, the increments would have another correlation.
+            self.breakpoints = law.volatility.starts[1:]
+
+    def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
+        law = self.lognormal
+        variances = np.maximum(np.diff(law.variance(nodes), axis=0), 0)
+        drifts = np.diff(law.growth(nodes), axis=0) - (variances / 2 if self.exact else 0)
+        values = np.concatenate([state.values[None], program.allocate(noise.increments.shape)])
+        steps = gbm.GbmSteps(noise.increments, drifts, np.sqrt(variances), self.exact, values)
+        program.add(steps, cost=noise.increments.size)
+        interest = law.rate.integral(nodes)
+        discount = np.exp(interest[0] - interest)
+        return PathRows(nodes, values, values[:, :0], discount, None, self.is_vector)

@@ -1,0 +1,79 @@
+"""Parameters that change with time, in steps."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._base import Component
+from mcstat._typing import FloatArray
+from mcstat._validation import check_array, check_times
+
+
+class Piecewise(Component):
+    """A parameter that is constant between given times.
+
+    Parameters
+    ----------
+    times : array-like of shape (n_pieces,)
+        Increasing times after today.
+    values : array-like of shape (n_pieces,) or (n_pieces, n_assets)
+        ``values[i]`` holds up to ``times[i]``, and the last one holds on after that.
+
+    Examples
+    --------
+    >>> from mcstat.models import GBM, Piecewise
+    >>> model = GBM(spot=100, rate=0.05, volatility=Piecewise([0.5, 1], [0.1, 0.3]))
+    """
+
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
+        self.times = times
+        self.values = values
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A checked step function of time. ``levels[i]`` holds from ``starts[i]``; the first is 0."""
+
+    starts: FloatArray  # (n_pieces,)
+    levels: FloatArray  # (n_pieces, ...)
+
+    @classmethod
+    def checked(cls, name: str, value: object, n_assets: int | None, **bounds: Any) -> Self:
+        """From a `Piecewise` or a constant, with an axis of assets unless `n_assets` is None."""
+        axes = (0,) if n_assets is None else (0, 1)
+        if isinstance(value, Piecewise):
+            times = check_times(f"{name}.times", value.times)
+            levels = check_array(
+                f"{name}.values", value.values, ndim=[n + 1 for n in axes], **bounds
+            )
+            if len(levels) != len(times) or times[0] == 0:
+                raise ValueError(
+                    f"{name} needs one value for each time, and each time is the end of a piece, "
+                    f"after 0; got {len(levels)} values for times {times.tolist()}."
+                )
+            starts = np.concatenate([[0.0], times[:-1]])
+        else:
+            starts, levels = np.zeros(1), check_array(name, value, ndim=axes, **bounds)[None]
+        if n_assets is None:
+            return cls(starts, levels)
+        if levels.ndim == 1:
+            return cls(starts, levels[:, None].repeat(n_assets, axis=1))
+        if levels.shape[1] != n_assets:
+            raise ValueError(
+                f"{name} must be one number, or one for each asset in spot, which has {n_assets}; "
+                f"got {levels.shape[1]}."
+            )
+        return cls(starts, levels)
+
+    def at(self, times: ArrayLike) -> FloatArray:
+        """The level just after each time."""
+        return self.levels[self.starts.searchsorted(np.asarray(times), side="right") - 1]
+
+    def integral(self, times: ArrayLike) -> FloatArray:
+        """The integral from 0 to each time, of shape ``(*times.shape, ...)``."""
+        elapsed = np.asarray(times, dtype=np.float64)[..., None] - self.starts
+        if len(self.starts) > 1:
+            elapsed = np.clip(elapsed, 0, np.diff(self.starts, append=np.inf))
+        return elapsed @ self.levels

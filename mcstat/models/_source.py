@@ -1,0 +1,60 @@
+"""From draws to paths."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from mcstat._engine.integrand import Draws
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray
+from mcstat.models._construction import choose_construction, emit_increments
+from mcstat.models._dynamics import Dynamics, Noise
+from mcstat.models._path_rows import PathRows, State
+
+
+@dataclass(frozen=True)
+class PathSource:
+    """A model on a grid of steps, with a construction."""
+
+    dynamics: Dynamics
+    nodes: FloatArray  # the start, and the end of each step
+    construction: str
+
+    @classmethod
+    def through(
+        cls,
+        dynamics: Dynamics,
+        times: FloatArray,
+        construction: object = "incremental",
+        *,
+        preferred: str = "bridge",
+        start: float = 0.0,
+    ) -> Self:
+        """Paths that hit all of `times`. `preferred` is what a construction of "auto" means."""
+        nodes = dynamics.nodes(times, start)
+        chosen = choose_construction(construction, len(nodes) - 1, preferred=preferred)
+        return cls(dynamics, nodes, chosen)
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.nodes) - 1
+
+    @property
+    def n_normals(self) -> int:
+        return self.n_steps * self.dynamics.n_noises
+
+    @property
+    def n_uniforms(self) -> int:
+        return self.n_steps * self.dynamics.uniforms_per_step
+
+    def emit_noise(self, program: Program, draws: Draws) -> Noise:
+        """Use the first `n_normals` and `n_uniforms` of `draws`."""
+        normals, uniforms = draws.normals[: self.n_normals], draws.uniforms[: self.n_uniforms]
+        return Noise(
+            emit_increments(program, self.construction, self.nodes, self.dynamics, normals),
+            uniforms.reshape(self.n_steps, self.dynamics.uniforms_per_step),
+        )
+
+    def emit(self, program: Program, draws: Draws, state: State | None = None) -> PathRows:
+        """The path at every node, from `state` or else from the model's own start."""
+        state = state or self.dynamics.initial_state(program)
+        return self.dynamics.emit(program, self.nodes, self.emit_noise(program, draws), state)

@@ -1,0 +1,41 @@
+"""From the dates that a payoff looks at to the steps that a model takes."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._typing import FloatArray, IntArray
+from mcstat._validation import TIME_TOLERANCE
+
+MAX_STEPS = 1_000_000
+
+
+def merge_times(groups: Iterable[ArrayLike]) -> FloatArray:
+    """All the times in order, each once."""
+    times = np.sort(np.concatenate([np.ravel(group) for group in groups], dtype=np.float64))
+    return times[np.diff(times, prepend=-np.inf) > TIME_TOLERANCE]
+
+
+def locate(wanted: ArrayLike, times: FloatArray) -> IntArray:
+    """The position in `times` of each of `wanted`, all of which must be there."""
+    dates = np.asarray(wanted)
+    positions = np.minimum(times.searchsorted(dates - 2 * TIME_TOLERANCE), len(times) - 1)
+    if (np.abs(times[positions] - dates) > 2 * TIME_TOLERANCE).any():
+        raise ValueError(f"The paths have times {times}, which do not include all of {dates}.")
+    return positions
+
+
+def subdivide(nodes: FloatArray, max_step: float | None) -> FloatArray:
+    """Cut each gap between `nodes` into equal steps of at most `max_step`, keeping the nodes."""
+    if max_step is None:
+        return nodes
+    gaps = np.diff(nodes)
+    counts = np.ceil(gaps / max_step * (1 - 1e-12))
+    if counts.sum() > MAX_STEPS:
+        raise ValueError(
+            f"max_step={max_step:g} makes {counts.sum():,.0f} steps up to time {nodes[-1]:g}, and "
+            f"the limit is {MAX_STEPS:,}. Use a larger max_step."
+        )
+    positions = np.concatenate([[0], counts.cumsum()])
+    return np.interp(np.arange(positions[-1] + 1), positions, nodes)

@@ -1,0 +1,141 @@
+"""Options on an average over time."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program
+from mcstat._kernels import arithmetic
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import TIME_TOLERANCE, check_array, check_choice
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._path_rows import PathRows
+from mcstat.models._timeline import locate, merge_times
+from mcstat.payoffs._average import Average
+from mcstat.payoffs._base import Payoff
+from mcstat.payoffs._claim import Claim, ExerciseRows, require_one_asset
+from mcstat.payoffs._terms import Terms, check_schedule
+
+
+class Asian(Payoff):
+    """A call or a put on the average price of one asset, paid at maturity.
+
+    Parameters
+    ----------
+    strike : float, array-like of shape (n_strikes,) or None
+        None makes the average the strike, so that a call pays ``max(S(maturity) - average, 0)``.
+    maturity : float
+        In years.
+    kind : {"call", "put"}, default="call"
+    fixings : int or array-like
+        The times still to be fixed, or a count of equally spaced ones that ends at maturity and
+        leaves out today.
+    average : {"arithmetic", "geometric"}, default="arithmetic"
+    past_fixings : array-like, optional
+        Prices already fixed. Each weighs as much as a future one.
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import Asian
+    >>> monthly = Asian(strike=100, maturity=1, fixings=12)
+    >>> running = Asian(strike=100, maturity=0.5, fixings=2, past_fixings=[98.5, 103.0])
+    """
+
+    def __init__(
+        self,
+        strike: ArrayLike | None,
+        maturity: float,
+        kind: str = "call",
+        *,
+        fixings: int | ArrayLike,
+        average: str = "arithmetic",
+        past_fixings: ArrayLike | None = None,
+    ) -> None:
+        self.strike = strike
+        self.maturity = maturity
+        self.kind = kind
+        self.fixings = fixings
+        self.average = average
+        self.past_fixings = past_fixings
+
+    def _claim(self) -> Claim:
+        floating = self.strike is None
+        terms = Terms.checked(0 if floating else self.strike, self.maturity, self.kind)
+        average = check_choice("average", self.average, ["arithmetic", "geometric"])
+        geometric = average == "geometric"
+        past = np.empty(0)
+        if self.past_fixings is not None:
+            floor = 0 if geometric else None
+            past = check_array("past_fixings", self.past_fixings, allow_empty=True, above=floor)
+        fixings = check_schedule("fixings", self.fixings, terms.maturity, allow_empty=past.size > 0)
+        return AsianClaim(terms, fixings, past.ravel(), geometric=geometric, floating=floating)
+
+
+class AsianClaim(Claim):
+    name = "Asian"
+    construction = "pca"
+    terms: Terms
+
+    def __init__(
+        self,
+        terms: Terms,
+        fixings: FloatArray,
+        past: FloatArray,
+        *,
+        geometric: bool,
+        floating: bool,
+    ) -> None:
+        self.terms = terms
+        self.fixings = fixings
+        self.geometric = geometric
+        self.floating = floating
+        self.n_past = past.size
+        self.past_sum = float((np.log(past) if geometric else past).sum())
+        self.times = merge_times([fixings, terms.maturity])
+        self.shape = terms.strike.shape
+        count = past.size + fixings.size
+        weights = np.full((fixings.size, 1), 1 / count)
+        self.mean = Average(fixings, weights, self.past_sum / count, geometric)
+        if not floating:
+            self.average = self.mean
+        elif not geometric:
+            signed = np.zeros((self.times.size, 1))
+            np.subtract.at(signed, locate(fixings, self.times), weights)
+            signed[-1] += 1
+            self.average = Average(self.times, signed, -self.mean.offset)
+
+    def bind(self, dynamics: Dynamics) -> Claim:
+        require_one_asset(self.name, dynamics)
+        self.deterministic = not self.floating and not self.fixings.any()
+        return self
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        last_price = path.state(self.terms.maturity).values[0]
+        payout = self._emit_payout(program, self.mean.emit(program, path), last_price)
+        return path.discounted(program, payout, self.terms.maturity)
+
+    def memory(self, last_exercise: float) -> FloatArray:
+        return self.fixings[self.fixings <= last_exercise + TIME_TOLERANCE]
+
+    def emit_exercise(self, program: Program, path: PathRows, dates: FloatArray) -> ExerciseRows:
+        prices = path.at(dates).values[:, 0]
+        terms = path.at(self.memory(dates[-1])).values[:, 0]
+        if self.geometric:
+            terms = program.apply("log", terms)
+        sums = np.concatenate([program.constant([self.past_sum]), program.allocate(terms.shape)])
+        program.add(arithmetic.Sum(sums[:-1], terms, sums[1:]))
+        n_fixed = self.fixings.searchsorted(dates + TIME_TOLERANCE)
+        counts = n_fixed + self.n_past
+        means = program.affine(sums[n_fixed], 1 / np.maximum(counts, 1))
+        if self.geometric:
+            program.apply("exp", means, out=means)
+        # Before the first fixing there is no average to exercise against.
+        means = np.where(counts > 0, means, prices)
+        values = np.where(
+            counts > 0, self._emit_payout(program, means, prices), program.constant(0)
+        )
+        return ExerciseRows(values, means[:, None])
+
+    def _emit_payout(self, program: Program, mean: Rows, price: Rows) -> Rows:
+        if self.floating:
+            mean = program.linear([1, -1], np.stack([price, mean], axis=-1))
+        return self.terms.emit_payout(program, mean)

@@ -1,0 +1,26 @@
+"""A weighted sum or product of prices: the underlying of vanillas, Asians and baskets."""
+
+from dataclasses import dataclass
+
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray, Rows
+from mcstat.models._path_rows import PathRows
+
+
+@dataclass(frozen=True)
+class Average:
+    """``offset + sum(weights * prices)``, or if geometric, ``exp`` of that sum over log prices."""
+
+    times: FloatArray
+    weights: FloatArray  # (n_times, n_assets)
+    offset: float = 0.0
+    geometric: bool = False
+
+    def emit(self, program: Program, path: PathRows) -> Rows:
+        prices = path.at(self.times).values.ravel()
+        if not self.geometric:
+            return program.linear(self.weights.ravel(), prices, self.offset)
+        out = program.allocate()
+        with program.scratch():
+            program.linear(self.weights.ravel(), program.apply("log", prices), self.offset, out=out)
+        return program.apply("exp", out, out=out)

@@ -1,0 +1,125 @@
+"""The right to exercise a payoff early."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._base import Component
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray
+from mcstat._validation import check_count, check_times
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._path_rows import PathRows
+from mcstat.models._timeline import MAX_STEPS, merge_times
+from mcstat.payoffs._base import Payoff, check_payoff
+from mcstat.payoffs._claim import Claim, ExerciseRows
+from mcstat.payoffs._terms import check_schedule
+
+
+@dataclass(frozen=True)
+class ExerciseRight:
+    """A claim, and the dates on which its holder may take its exercise value."""
+
+    claim: Claim
+    dates: FloatArray
+
+    @property
+    def times(self) -> FloatArray:
+        """Every date that the contract looks at."""
+        return merge_times([self.dates, self.claim.memory(self.dates[-1])])
+
+    def bind(self, dynamics: Dynamics) -> Self:
+        claim = self.claim.bind(dynamics)
+        if claim.shape:
+            raise ValueError(
+                f"payoff must have one output for early exercise, got shape {claim.shape}. Each "
+                "strike has its own policy, so fit one estimator for each."
+            )
+        return replace(self, claim=claim)
+
+    def emit(self, program: Program, path: PathRows) -> ExerciseRows:
+        return self.claim.emit_exercise(program, path, self.dates)
+
+
+class EarlyExercise(Component, ABC):
+    """Base class of the contracts that `mcstat.exercise` prices."""
+
+    payoff: Payoff
+
+    @abstractmethod
+    def _dates(self, maturity: float) -> FloatArray:
+        """Check the exercise dates."""
+
+    def _right(self) -> ExerciseRight:
+        claim = check_payoff(self.payoff)._claim()
+        return ExerciseRight(claim, self._dates(claim.times[-1]))
+
+
+class Bermudan(EarlyExercise):
+    """A payoff that may be exercised at the given times, and at no others.
+
+    Parameters
+    ----------
+    payoff : Payoff
+        Exercise pays what it would pay if it matured on that date.
+    exercise_times : array-like of shape (n_dates,)
+        Increasing times, up to the payoff's maturity. Today counts only if 0 is among them.
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import Bermudan, Vanilla
+    >>> put = Bermudan(Vanilla(40, 1, "put"), [0.25, 0.5, 0.75, 1])
+    """
+
+    def __init__(self, payoff: Payoff, exercise_times: ArrayLike) -> None:
+        self.payoff = payoff
+        self.exercise_times = exercise_times
+
+    def _dates(self, maturity: float) -> FloatArray:
+        times = check_times("exercise_times", self.exercise_times)
+        return check_schedule("exercise_times", times, maturity)
+
+
+class American(EarlyExercise):
+    """A payoff that may be exercised today, and on equally spaced dates up to its maturity.
+
+    Parameters
+    ----------
+    payoff : Payoff
+        Exercise pays what it would pay if it matured on that date.
+    n_dates : int, default=50
+        The number of dates after today. The price rises towards that of continuous exercise as
+        this grows.
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import American, Vanilla
+    >>> put = American(Vanilla(40, 1, "put"), n_dates=50)
+    """
+
+    def __init__(self, payoff: Payoff, n_dates: int = 50) -> None:
+        self.payoff = payoff
+        self.n_dates = n_dates
+
+    def _dates(self, maturity: float) -> FloatArray:
+        n_dates = check_count("n_dates", self.n_dates, at_most=MAX_STEPS)
+        return merge_times([np.arange(n_dates + 1) / n_dates * maturity])
+
+
+def observation_times(payoff: Payoff | EarlyExercise | list[Payoff]) -> FloatArray:
+    """Return every date that a payoff, or a list of them, looks at.
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import Asian, observation_times
+    >>> observation_times(Asian(100, 1, fixings=4)).tolist()
+    [0.25, 0.5, 0.75, 1.0]
+    """
+    if isinstance(payoff, EarlyExercise):
+        return payoff._right().times
+    if isinstance(payoff, list | tuple) and payoff:
+        return merge_times(map(observation_times, payoff))
+    return check_payoff(payoff)._claim().times

@@ -1,0 +1,110 @@
+"""Payoffs written in Python."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.executor import collect
+from mcstat._engine.integrand import Draws
+from mcstat._engine.program import Program, PythonStage
+from mcstat._engine.tiles import Span
+from mcstat._engine.user_function import check_result
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import TIME_TOLERANCE, check_callable, check_float, check_times
+from mcstat.generators._pseudo import PseudoRandomSource
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._path_rows import PathRows
+from mcstat.models._paths import Paths
+from mcstat.models._source import PathSource
+from mcstat.models._timeline import merge_times
+from mcstat.payoffs._base import Payoff
+from mcstat.payoffs._claim import Claim, ExerciseRows
+
+
+class PathPayoff(Payoff):
+    """Any function of the path, called on a block of paths at a time.
+
+    Parameters
+    ----------
+    func : callable
+        Takes `Paths` and returns undiscounted amounts, of shape (n_paths,) or (n_paths, k). Under
+        early exercise it sees the `times` before the exercise date, and then that date.
+    times : array-like of shape (n_times,)
+        The times that `func` looks at.
+    maturity : float, optional
+        When the amounts are paid. By default, at the last of `times`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcstat.payoffs import PathPayoff
+    >>> price_range = PathPayoff(lambda paths: np.ptp(paths.values, axis=1), [0.25, 0.5, 0.75, 1])
+    """
+
+    def __init__(
+        self,
+        func: Callable[[Paths], ArrayLike],
+        times: ArrayLike,
+        *,
+        maturity: float | None = None,
+    ) -> None:
+        self.func = func
+        self.times = times
+        self.maturity = maturity
+
+    def _claim(self) -> Claim:
+        times = check_times("times", self.times)
+        maturity = times[-1] if self.maturity is None else check_float("maturity", self.maturity)
+        if maturity < times[-1] - TIME_TOLERANCE:
+            raise ValueError(
+                f"maturity must not come before the last of times, {times[-1]:g}, got {maturity:g}."
+            )
+        return PythonClaim("PathPayoff", check_callable("func", self.func), times, maturity)
+
+
+class PythonClaim(Claim):
+    def __init__(
+        self, name: str, func: Callable[[Paths], ArrayLike], dates: FloatArray, maturity: float
+    ) -> None:
+        self.name = name
+        self.func = func
+        self.dates = dates
+        self.times = merge_times([dates, maturity])
+
+    def bind(self, dynamics: Dynamics) -> Claim:
+        # Only a call can tell how many outputs there are. The count of paths differs from every
+        # other axis, so that a result along the wrong one is caught.
+        source = PathSource.through(dynamics, self.dates)
+        program = Program()
+        uniforms = PseudoRandomSource().emit(program, source.n_normals + source.n_uniforms)
+        draws = Draws.from_uniforms(program, uniforms, source.n_normals)
+        path = source.emit(program, draws).at(self.dates)
+        n_paths = min({7, 11, 13} - set(path.values.shape))
+        paths = path.to_paths(*collect(program, path.rows, Span.of(n_paths)))
+        self.shape = check_result("func", self.func(paths), paths.values, None).shape[1:]
+        return self
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        return path.discounted(
+            program, self._emit_call(program, path.at(self.dates)), self.times[-1]
+        )
+
+    def memory(self, last_exercise: float) -> FloatArray:
+        return self.dates[self.dates < last_exercise - TIME_TOLERANCE]
+
+    def emit_exercise(self, program: Program, path: PathRows, dates: FloatArray) -> ExerciseRows:
+        views = [path.at(np.append(self.memory(date), date)) for date in dates]
+        values = np.array([self._emit_call(program, view) for view in views])
+        # The function's memory is hidden, and its present value is the best summary on offer.
+        return ExerciseRows(values, values[:, None])
+
+    def _emit_call(self, program: Program, path: PathRows) -> Rows:
+        out = program.allocate(self.shape)
+        program.add(PythonStage(functools.partial(self._call, path), path.rows, out), cost=10)
+        return out
+
+    def _call(self, path: PathRows, *arrays: FloatArray) -> FloatArray:
+        paths = path.to_paths(*(np.moveaxis(array, -1, 0) for array in arrays))
+        return check_result("func", self.func(paths), paths.values, self.shape).T

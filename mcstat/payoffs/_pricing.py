@@ -1,0 +1,79 @@
+"""The integrand of a price: draws, then a path, then discounted payoffs."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from mcstat._engine.integrand import Draws, Integrand, PointSource
+from mcstat._engine.program import Program
+from mcstat._typing import Rows
+from mcstat.models._base import Model
+from mcstat.models._path_rows import PathRows
+from mcstat.models._source import PathSource
+from mcstat.models._timeline import merge_times
+from mcstat.payoffs._base import check_payoff
+from mcstat.payoffs._claim import Claim
+from mcstat.payoffs._early_exercise import EarlyExercise
+
+
+def check_claims(payoff: object) -> list[Claim]:
+    """Check a payoff without early exercise, or a list of them."""
+    if not isinstance(payoff, list | tuple):
+        named = {"payoff": payoff}
+    elif payoff:
+        named = {f"payoff[{i}]": item for i, item in enumerate(payoff)}
+    else:
+        raise ValueError("payoff must hold at least one payoff, got an empty list.")
+    for name, item in named.items():
+        if isinstance(item, EarlyExercise):
+            raise ValueError(
+                f"{name} is {item!r}, whose price depends on an exercise policy. Use "
+                "mcstat.exercise.LongstaffSchwartz instead."
+            )
+    return [check_payoff(item, name)._claim() for name, item in named.items()]
+
+
+class Pricing(Integrand):
+    """Bound claims on one path. Their own uniforms follow the path's."""
+
+    def __init__(self, source: PathSource, claims: Sequence[Claim], *, is_list: bool) -> None:
+        self.source = source
+        self.claims = tuple(claims)
+        self.is_list = is_list
+        self.n_normals = source.n_normals
+        self.n_uniforms = source.n_uniforms + sum(claim.n_uniforms for claim in claims)
+        exact = source.dynamics.exact and all(claim.exact for claim in claims)
+        self.bias = "none" if exact else "discretisation"
+        fixed = [
+            c.deterministic or source.dynamics.deterministic or not c.times[-1] for c in claims
+        ]
+        self.deterministic = np.repeat(fixed, [(claim.shape or (1,))[0] for claim in claims])
+
+    @classmethod
+    def of(cls, model: Model, payoff: object, construction: object, points: PointSource) -> Self:
+        """Check the arguments of a pricer."""
+        dynamics = model._dynamics()
+        claims = [claim.bind(dynamics) for claim in check_claims(payoff)]
+        preferred = "pca" if any(claim.construction == "pca" for claim in claims) else "bridge"
+        source = PathSource.through(
+            dynamics,
+            merge_times(claim.times for claim in claims),
+            construction,
+            preferred="incremental" if points.independent else preferred,
+        )
+        return cls(source, claims, is_list=isinstance(payoff, list | tuple))
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        return self.emit_on(program, self.source.emit(program, draws), draws)
+
+    def emit_on(self, program: Program, path: PathRows, draws: Draws) -> Rows:
+        """The discounted payoffs on a path that is already in the program."""
+        outputs = []
+        first = self.source.n_uniforms
+        for claim in self.claims:
+            outputs.append(
+                claim.emit(program, path, draws.uniforms[first : first + claim.n_uniforms])
+            )
+            first += claim.n_uniforms
+        return np.concatenate([rows.ravel() for rows in outputs]) if self.is_list else outputs[0]

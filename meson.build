@@ -1,0 +1,18 @@
+project(
+  'mcstat',
+  'c',
+  version: '0.1.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'c_std=gnu11'],
+)
+
+py = import('python').find_installation(pure: false)
+
+install_subdir(
+  'mcstat',
+  install_dir: py.get_install_dir(),
+  exclude_directories: ['_kernels'],
+  install_tag: 'python-runtime',
+)
+subdir('mcstat/_kernels')

@@ -1,0 +1,74 @@
+"""Fit the polynomials behind the vector maths, and write them as Cython.
+
+Run ``python tools/fit_polynomials.py`` (it needs mpmath). Each polynomial interpolates its function
+at Chebyshev nodes in 60-digit arithmetic, which is within a small factor of the minimax fit.
+"""
+
+from pathlib import Path
+
+import mpmath as mp
+
+TARGET = Path(__file__).parents[1] / "mcstat" / "_kernels" / "polynomials.pxd"
+mp.mp.dps = 60
+
+
+def exp_remainder(r):
+    return mp.hyp1f1(1, 3, r) / 2
+
+
+def log_remainder(z):
+    s = mp.sqrt(z)
+    return (2 * mp.atanh(s) / s - 2) / z
+
+
+def central_quantile(w):
+    x = mp.sqrt(-mp.expm1(-w))
+    return mp.sqrt(2) * mp.erfinv(x) / x
+
+
+def tail_quantile(log_w):
+    w = mp.exp(log_w)
+    log_tail = -w - mp.log(2 * (1 + mp.sqrt(-mp.expm1(-w))))
+    return mp.findroot(lambda z: mp.log(mp.ncdf(-z)) - log_tail, mp.sqrt(2 * w)) / mp.sqrt(w)
+
+
+def scaled_normal_tail(t):
+    x = 5 / t - 5
+    return mp.ncdf(-x) * mp.exp(x**2 / 2) / t
+
+
+# function, what it is, interval, the centre of the expansion, degree
+FITS = [
+    (exp_remainder, "(exp(x) - 1 - x) / x^2", (-0.3466, 0.3466), 0, 9),
+    (log_remainder, "(2 atanh(s) / s - 2) / x, where x = s^2", (0, 0.02944), 0, 6),
+    (central_quantile, "quantile(u) / (2u - 1), where x = -log(4u(1 - u))", (0, 6.25), 3.125, 21),
+    (tail_quantile, "|quantile(u)| / sqrt(w), where x = log(w)", (1.83, 6.62), 4.25, 36),
+    (scaled_normal_tail, "cdf(-z) exp(z^2 / 2) / x, where x = 5 / (5 + z)", (0.11, 1), 0.5, 19),
+]
+
+
+def as_cython(function, meaning, interval, centre, degree):
+    """One inline function. Its even and odd terms form two chains that the CPU can overlap."""
+    low, high = interval
+    fit, error = mp.chebyfit(
+        lambda x: function(x + centre), [low - centre, high - centre], degree + 1, error=True
+    )
+    coefficients = [float(c) for c in reversed(fit)]
+    lines = [
+        f"cdef inline double {function.__name__}(double x) noexcept nogil:",
+        f"    # {meaning}, on [{low}, {high}]. Fit error {float(error):.0e}.",
+    ]
+    if centre:
+        lines.append(f"    x -= {centre}")
+    lines.append("    cdef double square = x * x")
+    for chain, terms in (("even", coefficients[0::2]), ("odd", coefficients[1::2])):
+        lines.append(f"    cdef double {chain} = {terms[-1]!r}")
+        for term in reversed(terms[:-1]):
+            sign = "-" if term < 0 else "+"
+            lines.append(f"    {chain} = {chain} * square {sign} {abs(term)!r}")
+    return "\n".join([*lines, "    return even + odd * x"])
+
+
+if __name__ == "__main__":
+    header = "# Written by tools/fit_polynomials.py. Change that script, not this file."
+    TARGET.write_text("\n\n\n".join([header, *(as_cython(*fit) for fit in FITS)]) + "\n")
