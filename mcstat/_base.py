@@ -25,7 +25,8 @@ class Component(BaseEstimator):
         """Return the constructor's arguments; with `deep`, nested ones as ``outer__inner`` too."""
         if deep:
             return super().get_params(deep=True)
-        return {name: getattr(self, name) for name in _parameter_names(type(self))}
+        cls: type = type(self)
+        return {name: getattr(self, name) for name in _parameter_names(cls)}
 
     def __sklearn_clone__(self) -> Self:
         return type(self)(

@@ -41,6 +41,7 @@ class MonteCarloEstimator(Component, ABC):
     random_state: RandomStateLike
     n_threads: int | None
     n_jobs: int | None
+    _fitted: Fitted
 
     @abstractmethod
     def _problem(self, sampling: Sampling, seed: int) -> Integrand:
@@ -68,7 +69,8 @@ class MonteCarloEstimator(Component, ABC):
 
     def _fit(self, state_problem: Callable[[Sampling, int], Integrand]) -> Self:
         # A fit that fails must not leave the last one's integrand beside new attributes.
-        vars(self).pop("_fitted", None)
+        if self.__sklearn_is_fitted__():
+            del self._fitted
         sampling = Sampling.checked(
             resolve_points(self.generator), self.n_replicates, self.n_threads, self.n_jobs
         )
@@ -144,6 +146,6 @@ class MonteCarloEstimator(Component, ABC):
     def _require_fitted(self) -> Fitted:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(
-                f"This {type(self).__name__} is not fitted yet. Call fit() first, or fit_estimate()."
+                f"This {type(self).__name__} is not fitted yet. Call fit() or fit_estimate()."
             )
         return self._fitted

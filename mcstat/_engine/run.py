@@ -155,7 +155,7 @@ class _Run:
     def warn_unfinished(self, limit: str) -> None:
         aim = "the tolerance" if self.goal.n_samples is None else "n_samples"
         warn(
-            f"The run stopped at {limit} after {self.n_samples:,} samples, before it reached {aim}. "
-            "Raise the limit, or use variance reduction.",
+            f"The run stopped at {limit} after {self.n_samples:,} samples, before it reached "
+            f"{aim}. Raise the limit, or use variance reduction.",
             ConvergenceWarning,
         )

@@ -64,6 +64,6 @@ class Span:
             first += len(starts)
         replicates = np.arange(self.replicates.start, self.replicates.stop)
         table[..., STREAM] += n_strata * replicates[:, None]
-        table = table.reshape(-1, 7)
-        table[:, COLUMN] = table[:, SIZE].cumsum() - table[:, SIZE]
-        return table
+        flat = table.reshape(-1, 7)
+        flat[:, COLUMN] = flat[:, SIZE].cumsum() - flat[:, SIZE]
+        return flat

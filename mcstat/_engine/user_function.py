@@ -9,7 +9,7 @@ from mcstat._validation import describe
 def check_result(
     name: str, result: object, inputs: FloatArray, shape: tuple[int, ...] | None
 ) -> FloatArray:
-    """Return finite floats of shape ``(len(inputs), *shape)``. None allows ``()`` or any ``(k,)``."""
+    """Return finite floats of shape ``(len(inputs), *shape)``. None allows () or any (k,)."""
     if np.ma.is_masked(result):
         result = np.ma.filled(np.ma.asarray(result, dtype=np.float64), np.nan)
     array = np.asarray(result)
