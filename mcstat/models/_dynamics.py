@@ -1,14 +1,18 @@
 """A model with its parameters checked: what the rest of the package works with."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Literal, Self
 
 import numpy as np
 
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
+from mcstat.models._laws import Bridge, Transition
 from mcstat.models._lognormal import Lognormal
 from mcstat.models._path_rows import PathRows, State
+from mcstat.models._piecewise import Curve
 from mcstat.models._timeline import merge_times, subdivide
 
 
@@ -28,6 +32,8 @@ class Dynamics(ABC):
     """
 
     name: str  # for messages
+    # What the values are: traded prices, the rate that discounts, or states of any sign.
+    quantity: Literal["price", "short rate", "state"] = "price"
     initial_values: FloatArray  # (n_assets,)
     initial_factors: FloatArray = np.empty(0)  # hidden state
     is_vector = False
@@ -42,6 +48,8 @@ class Dynamics(ABC):
     deterministic = False
 
     lognormal: Lognormal | None = None  # the model's law in continuous time, if it is GBM
+    rate: Curve | None = None  # the interest rate, unless it is random
+    bridge: Bridge | None = None  # A model that has one defines `emit_step_variances`.
 
     @property
     def n_assets(self) -> int:
@@ -50,6 +58,17 @@ class Dynamics(ABC):
     @property
     def n_noises(self) -> int:
         return len(self.correlation)
+
+    @property
+    def price_loadings(self) -> FloatArray:
+        """The map (n_assets, n_noises) from a step's increments to the normals that move prices."""
+        return np.eye(self.n_assets, self.n_noises)
+
+    def with_max_step(self, max_step: float | None) -> Self:
+        """The same model and scheme with another longest step."""
+        other = copy.copy(self)
+        other.max_step = max_step
+        return other
 
     def nodes(self, times: FloatArray, start: float = 0.0) -> FloatArray:
         """`start`, and then the end of each step on a way through all of `times`."""
@@ -66,3 +85,56 @@ class Dynamics(ABC):
         `state` may differ from sample to sample, as in a nested simulation, and there may be no
         steps at all. `noise` and `state` are left unchanged.
         """
+
+    def emit_step_variances(self, program: Program, path: PathRows) -> Rows:
+        """The variance (n_steps, n_assets) of each step's `bridge`, on the bridge's scale.
+
+        `path` is at every node, as `emit` returned it. A variance may be zero.
+        """
+        raise NotImplementedError
+
+    def emit_bonds(
+        self, program: Program, state: State, time: float, maturities: FloatArray
+    ) -> Rows:
+        """New rows with the price at `time`, in `state`, of one unit paid at each maturity."""
+        return program.constant(self.discount(np.append(time, maturities))[1:])
+
+    def discount(self, nodes: FloatArray) -> FloatArray:
+        """The factors from each node back to the first, for a model that has a `rate`."""
+        assert self.rate is not None
+        interest = self.rate.integral(nodes)
+        return np.exp(interest[0] - interest)
+
+    def step_growth(self, nodes: FloatArray) -> FloatArray | None:
+        """The factors (n_steps, n_assets) by which each step multiplies the prices on average.
+
+        They are exact for the scheme, whatever happened before the step, or else this is None.
+        """
+        return None
+
+    def mean_discount(self, nodes: FloatArray) -> FloatArray | None:
+        """Today's mean of the discount factor at each node, if it is known for the scheme."""
+        return None if self.rate is None else self.discount(nodes)
+
+    def mean_discounted_values(self, nodes: FloatArray) -> FloatArray | None:
+        """Today's mean (n_nodes, n_assets) of the discounted values, if known for the scheme."""
+        growth = self.step_growth(nodes)
+        if growth is None:
+            return None
+        return self.discount(nodes)[:, None] * np.vstack([self.initial_values, growth]).cumprod(0)
+
+    def twin(self, horizon: float) -> Lognormal | None:
+        """A GBM with about the same law up to `horizon`, for controls and for hedging."""
+        return self.lognormal
+
+    def conditional(self) -> "Dynamics | None":
+        """The model given its variance path or its jumps, if prices are then lognormal.
+
+        The result needs fewer draws. The values of its paths are the conditional means of the
+        prices, and their last factor is the conditional variance of the log price since the start.
+        """
+        return None
+
+    def transition(self, start: float, end: float) -> Transition | None:
+        """The law of the move from `start` to `end`, if the scheme has one in closed form."""
+        return None

@@ -6,13 +6,15 @@ from numpy.typing import ArrayLike
 from mcstat._engine.program import Program
 from mcstat._kernels import gbm
 from mcstat._linalg import check_correlation
-from mcstat._typing import FloatArray
+from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_array, check_choice, check_float, warn_if_percentage
 from mcstat.models._base import Model
 from mcstat.models._dynamics import Dynamics, Noise
+from mcstat.models._laws import Bridge, Transition
 from mcstat.models._lognormal import Lognormal
 from mcstat.models._path_rows import PathRows, State
 from mcstat.models._piecewise import Curve, Piecewise
+from mcstat.models._timeline import merge_times
 
 DEFAULT_MAX_STEP = 1 / 64
 
@@ -102,6 +104,7 @@ class GbmDynamics(Dynamics):
         self, law: Lognormal, scheme: str, max_step: float | None, *, is_vector: bool
     ) -> None:
         self.lognormal = law
+        self.rate = law.rate
         self.initial_values = law.spot
         self.is_vector = is_vector
         self.correlation = law.correlation
@@ -112,14 +115,32 @@ class GbmDynamics(Dynamics):
         if self.n_assets > 1:
             # Across a change of volatilities, the increments would have another correlation.
             self.breakpoints = law.volatility.starts[1:]
+        curves = (law.total_return, law.dividend, law.volatility)
+        changes = np.concatenate([curve.starts[1:] for curve in curves])
+        self.bridge = Bridge(True, self.exact, merge_times([changes]) if changes.size else changes)
 
     def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
         law = self.lognormal
-        variances = np.maximum(np.diff(law.variance(nodes), axis=0), 0)
+        variances = self._step_variances(nodes)
         drifts = np.diff(law.growth(nodes), axis=0) - (variances / 2 if self.exact else 0)
         values = np.concatenate([state.values[None], program.allocate(noise.increments.shape)])
         steps = gbm.GbmSteps(noise.increments, drifts, np.sqrt(variances), self.exact, values)
         program.add(steps, cost=noise.increments.size)
-        interest = law.rate.integral(nodes)
-        discount = np.exp(interest[0] - interest)
-        return PathRows(nodes, values, values[:, :0], discount, None, self.is_vector)
+        return PathRows(nodes, values, values[:, :0], self.discount(nodes), None, self.is_vector)
+
+    def emit_step_variances(self, program: Program, path: PathRows) -> Rows:
+        return program.constant(self._step_variances(path.times))
+
+    def step_growth(self, nodes: FloatArray) -> FloatArray:
+        growth = np.diff(self.lognormal.growth(nodes), axis=0)
+        return np.exp(growth) if self.exact else 1 + growth
+
+    def transition(self, start: float, end: float) -> Transition | None:
+        if not self.exact:
+            return None
+        law, ends = self.lognormal, np.array([start, end])
+        offsets = np.diff(law.growth(ends) - law.variance(ends) / 2, axis=0)
+        return Transition(True, 1.0, np.ones(1), offsets, np.diff(law.covariance(ends), axis=0))
+
+    def _step_variances(self, nodes: FloatArray) -> FloatArray:
+        return np.maximum(np.diff(self.lognormal.variance(nodes), axis=0), 0)
