@@ -1,0 +1,100 @@
+"""Options on geometric means, which are lognormal."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._linalg import check_correlation
+from mcstat._typing import FloatArray
+from mcstat._validation import check_array, check_count
+from mcstat.analytic._black import black
+from mcstat.analytic._inputs import broadcast, check_dates, check_option
+
+
+def geometric_asian(
+    spot: ArrayLike,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    rate: ArrayLike,
+    volatility: ArrayLike,
+    kind: str = "call",
+    *,
+    fixings: int | ArrayLike,
+    past_fixings: ArrayLike | None = None,
+    dividend: ArrayLike = 0,
+) -> FloatArray:
+    """The price of a call or a put on the geometric mean of one asset over time.
+
+    `fixings` and `past_fixings` are those of `mcstat.payoffs.Asian`, and do not broadcast. The
+    other arguments are those of `black_scholes`.
+
+    Examples
+    --------
+    >>> from mcstat.analytic import geometric_asian
+    >>> print(f"{geometric_asian(100, 100, 1, 0.05, 0.2, fixings=12):.4f}")
+    5.9402
+    """
+    option, _ = check_option(spot, strike, maturity, rate, volatility, kind, dividend)
+    past = np.empty(0)
+    if past_fixings is not None:
+        past = check_array("past_fixings", past_fixings, allow_empty=True, above=0)
+    # The sums over fixings of t, and over pairs of fixings of min(s, t).
+    if np.ndim(fixings) == 0:
+        n = check_count("fixings", fixings, at_least=0 if past.size else 1)
+        time_sum = option.maturity * ((n + 1) / 2 if n else 0)
+        overlap_sum = time_sum * (2 * n + 1) / 3
+    else:
+        times = check_dates("fixings", fixings, option.maturity, allow_empty=past.size > 0)
+        n, time_sum = times.size, times.sum()
+        overlap_sum = times @ (2 * np.arange(n, 0, -1) - 1)
+    count = n + past.size
+    drift = option.rate - option.dividend - option.volatility**2 / 2
+    log_mean = (np.log(past).sum() + n * np.log(option.spot) + drift * time_sum) / count
+    variance = option.volatility**2 * overlap_sum / count**2
+    forward = np.exp(log_mean + variance / 2)
+    return option.discounted(black(forward, option.strike, variance, option.sign))
+
+
+def geometric_basket(
+    spot: ArrayLike,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    rate: ArrayLike,
+    volatility: ArrayLike,
+    kind: str = "call",
+    *,
+    correlation: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    dividend: ArrayLike = 0,
+) -> FloatArray:
+    """The price of a call or a put on ``prod(S ** weights)`` at maturity.
+
+    The last axis of `spot`, `volatility`, `dividend` and `weights` runs over the assets, and their
+    other axes broadcast with `strike`, `maturity` and `rate`. `correlation` is one number for all
+    pairs, or a matrix. By default the assets are independent, with weights ``1 / n_assets``.
+
+    Examples
+    --------
+    >>> from mcstat.analytic import geometric_basket
+    >>> print(f"{geometric_basket([100] * 5, 100, 1, 0.05, 0.21):.4f}")
+    5.3982
+    """
+    spots, volatilities, dividends, powers = np.atleast_1d(
+        *broadcast(
+            spot=spot,
+            volatility=volatility,
+            dividend=dividend,
+            weights=1 if weights is None else weights,
+        )
+    )
+    n_assets = spots.shape[-1]
+    powers = powers / n_assets if weights is None else powers
+    exposures = powers * volatilities
+    covariances = exposures @ check_correlation(correlation, n_assets)
+    variance_rate = np.maximum((covariances * exposures).sum(axis=-1), 0)
+    level = np.exp((powers * np.log(spots)).sum(axis=-1))
+    option, _ = check_option(level, strike, maturity, rate, 0, kind, 0)
+    leakage = (powers * (dividends + volatilities**2 / 2)).sum(axis=-1)
+    growth = option.rate * powers.sum(axis=-1) - leakage + variance_rate / 2
+    forward = level * np.exp(growth * option.maturity)
+    variance = variance_rate * option.maturity
+    return option.discounted(black(forward, option.strike, variance, option.sign))

@@ -1,0 +1,88 @@
+"""The arguments that the closed forms share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcstat._typing import FloatArray
+from mcstat._validation import (
+    TIME_TOLERANCE,
+    check_array,
+    check_choice,
+    check_times,
+    warn_if_percentage,
+)
+
+_BOUNDS: dict[str, dict[str, Any]] = {
+    **{name: {"above": 0} for name in ("spot", "barrier")},
+    **{name: {"at_least": 0} for name in ("maturity", "choice_time", "volatility", "sigma")},
+    **{name: {"at_least": 0} for name in ("v0", "kappa", "xi", "jump_intensity", "jump_std")},
+    "rho": {"at_least": -1, "at_most": 1},
+}
+_PERCENTAGE_THRESHOLDS = {"rate": 1, "dividend": 1, "r0": 1, "volatility": 5}
+
+
+def broadcast(**arguments: object) -> list[FloatArray]:
+    """Check each argument by the rule for its name, and give them all one shape."""
+    arrays = {
+        name: check_array(name, value, ndim=None, **_BOUNDS.get(name, {}))
+        for name, value in arguments.items()
+    }
+    for name, array in arrays.items():
+        if name in _PERCENTAGE_THRESHOLDS:
+            warn_if_percentage(name, array, threshold=_PERCENTAGE_THRESHOLDS[name])
+    try:
+        return list(np.broadcast_arrays(*arrays.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items() if array.ndim)
+        raise ValueError(f"The arguments must broadcast together, got shapes {shapes}.") from None
+
+
+def check_sign(kind: object) -> float:
+    return 1.0 if check_choice("kind", kind, ["call", "put"]) == "call" else -1.0
+
+
+def check_dates(
+    name: str, value: object, maturity: FloatArray, *, allow_empty: bool = False
+) -> FloatArray:
+    """Increasing times that end by every maturity."""
+    times = check_times(name, value, allow_empty=allow_empty)
+    if times.size and times[-1] > maturity.min() + TIME_TOLERANCE:
+        raise ValueError(
+            f"{name} must end by maturity={maturity.min():g}, got a date at {times[-1]:g}."
+        )
+    return times
+
+
+@dataclass(frozen=True)
+class Option:
+    """An option on one lognormal asset. Its arrays have one shape."""
+
+    sign: float
+    spot: FloatArray
+    strike: FloatArray
+    maturity: FloatArray
+    rate: FloatArray
+    volatility: FloatArray
+    dividend: FloatArray
+
+    @property
+    def forward(self) -> FloatArray:
+        return self.spot * np.exp((self.rate - self.dividend) * self.maturity)
+
+    @property
+    def variance(self) -> FloatArray:
+        return self.volatility**2 * self.maturity
+
+    def discounted(self, amount: FloatArray) -> FloatArray:
+        return np.exp(-self.rate * self.maturity) * amount
+
+
+def check_option(*common: object, **others: object) -> tuple[Option, list[FloatArray]]:
+    """Check spot, strike, maturity, rate, volatility, kind and dividend, and then `others`."""
+    names = ("spot", "strike", "maturity", "rate", "volatility", "kind", "dividend")
+    arguments = dict(zip(names, common, strict=True))
+    sign = check_sign(arguments.pop("kind"))
+    arrays = broadcast(**arguments, **others)
+    return Option(sign, *arrays[:6]), arrays[6:]
