@@ -4,16 +4,38 @@ import numpy as np
 
 from mcstat._engine.integrand import Draws, Integrand, Wrapper
 from mcstat._engine.program import Program
-from mcstat._engine.sampling import Sampling
 from mcstat._typing import Rows
-from mcstat.variance_reduction._base import Technique
+from mcstat.variance_reduction._base import Layer, Place, Stack, Technique
+from mcstat.variance_reduction._pilot import Pilot
 
 
 class Antithetic(Technique):
-    """Pair each draw with its mirror image. A pair is one observation and two samples."""
+    """Pair each draw with its mirror image: ``-z`` for a normal and ``1 - u`` for a uniform.
 
-    def _fit(self, integrand: Integrand, sampling: Sampling, seed: int) -> Integrand:
-        return _Mirrored(integrand)
+    A pair is one observation and counts as two samples. Pairing cancels the odd part of a function
+    and doubles the variance of the even part, so it helps a monotone function and can halve the
+    efficiency for a symmetric one.
+
+    Attributes
+    ----------
+    variance_ratio_ : float or ndarray of shape (n_outputs,)
+        The variance without pairing over that with it, at equal samples, in a pilot run.
+
+    Examples
+    --------
+    >>> from mcstat import Pricer
+    >>> from mcstat.models import GBM
+    >>> from mcstat.payoffs import Vanilla
+    >>> pricer = Pricer(GBM(88, 0.04, 0.2), Vanilla(100, 10), generator="pseudo",
+    ...                 variance_reduction=Antithetic(), random_state=0).fit()
+    >>> round(pricer.variance_reduction_[0].variance_ratio_, 1)
+    1.5
+    """
+
+    _place = Place.MIRROR
+
+    def _fit(self, stack: Stack, pilot: Pilot) -> Layer:
+        return _Mirrored
 
 
 class _Mirrored(Wrapper):

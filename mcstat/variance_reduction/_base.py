@@ -1,15 +1,76 @@
 """What all techniques share."""
 
+import enum
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Self, TypeAlias
 
 from mcstat._base import Component
 from mcstat._engine.integrand import Integrand
-from mcstat._engine.sampling import Sampling
+from mcstat._typing import FloatArray
+from mcstat.variance_reduction._pilot import Pilot
+
+# A fitted technique. It must serve as well for a problem that has gained outputs, as controls add.
+Layer: TypeAlias = Callable[[Integrand], Integrand]
+
+
+class Place(enum.IntEnum):
+    """Where a technique lies, from the problem outwards. Each place holds one technique."""
+
+    CONDITIONING = enum.auto()
+    WEIGHTS = enum.auto()
+    MIRROR = enum.auto()
+    DRAWS = enum.auto()
+    # Controls are evaluated with the problem, pass through every layer, and are subtracted last.
+    CONTROLS = enum.auto()
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A problem, the layers around it so far, and the integrand that they make."""
+
+    problem: Integrand
+    layers: tuple[Layer, ...]
+    integrand: Integrand
+
+    @classmethod
+    def of(cls, problem: Integrand) -> Self:
+        return cls(problem, (), problem)
+
+    def under(self, layer: Layer) -> Self:
+        """The stack with one more layer outside."""
+        return type(self)(self.problem, (*self.layers, layer), layer(self.integrand))
+
+    def around(self, problem: Integrand) -> Integrand:
+        """The same layers around another problem that has the same draws."""
+        for layer in self.layers:
+            problem = layer(problem)
+        return problem
 
 
 class Technique(Component, ABC):
-    """A change to an integrand that keeps its mean."""
+    """A change to an integrand that keeps its mean.
+
+    A technique that does not suit the problem, or the layers inside it, raises a ValueError that
+    says why. That is also how "auto" learns to leave it out.
+    """
+
+    _place: ClassVar[Place]
+    variance_ratio_: float | FloatArray
+
+    def _restate(self, problem: Integrand) -> Integrand:
+        """Another problem of the same kind and mean. It is called before any technique is fitted."""
+        return problem
 
     @abstractmethod
-    def _fit(self, integrand: Integrand, sampling: Sampling, seed: int) -> Integrand:
-        """Learn from a pilot run, set the fitted attributes, and return the changed integrand."""
+    def _fit(self, stack: Stack, pilot: Pilot) -> Layer:
+        """Learn from pilot runs of ``stack.integrand``, and set the fitted attributes.
+
+        The caller measures `variance_ratio_`, unless the technique sets a better one here.
+        """
+
+
+def unchanged(integrand: Integrand) -> Integrand:
+    """The layer of a technique that did all its work by restating the problem."""
+    return integrand

@@ -1,28 +1,68 @@
 """The ``variance_reduction`` argument."""
 
+import itertools
+
 from sklearn.base import clone
 
 from mcstat._engine.integrand import Integrand
 from mcstat._engine.sampling import Sampling
-from mcstat._validation import check_choice
+from mcstat._validation import check_choice, describe
 from mcstat.variance_reduction._antithetic import Antithetic
-from mcstat.variance_reduction._base import Technique
+from mcstat.variance_reduction._base import Stack, Technique
+from mcstat.variance_reduction._pilot import Pilot
 
-_BY_NAME: dict[str, type[Technique]] = {"antithetic": Antithetic}
+_BY_NAME: dict[str, type[Technique]] = {
+    "antithetic": Antithetic,
+}
 
 
 def fit_techniques(
     requested: object, problem: Integrand, sampling: Sampling, seed: int
 ) -> tuple[Integrand, list[Technique]]:
-    """Fit clones of the requested techniques, and return the integrand that uses them all."""
+    """Fit clones of the requested techniques, and return the integrand that uses them all.
+
+    They are returned in the order given, and layered in the order of their places.
+    """
     if requested is None:
         return problem, []
-    techniques = [
-        clone(item)
-        if isinstance(item, Technique)
-        else _BY_NAME[check_choice("variance_reduction", item, _BY_NAME)]()
-        for item in (requested if isinstance(requested, list | tuple) else [requested])
-    ]
-    for technique in techniques:
-        problem = technique._fit(problem, sampling, seed)
-    return problem, techniques
+    items = requested if isinstance(requested, list | tuple) else [requested]
+    techniques = [_resolve(item) for item in items]
+    ordered = sorted(techniques, key=lambda technique: technique._place)
+    _refuse_rivals(ordered)
+    restated = problem
+    for technique in ordered:
+        restated = technique._restate(restated)
+    pilot = Pilot(sampling, seed)
+    stack, before = Stack.of(restated), problem
+    for technique in ordered:
+        stack = stack.under(technique._fit(stack, pilot))
+        if not hasattr(technique, "variance_ratio_"):
+            technique.variance_ratio_ = pilot.score(before).ratio_over(pilot.score(stack.integrand))
+        before = stack.integrand
+    return stack.integrand, techniques
+
+
+def _resolve(item: object) -> Technique:
+    if isinstance(item, Technique):
+        return clone(item)
+    if isinstance(item, str):
+        return _BY_NAME[check_choice("variance_reduction", item, _BY_NAME)]()
+    is_class = isinstance(item, type) and issubclass(item, Technique)
+    raise TypeError(
+        "variance_reduction must be a technique from mcstat.variance_reduction, its name, a list "
+        f"of those, 'auto' or None, got {describe(item)}."
+        + (" Call the class to make a technique." if is_class else "")
+    )
+
+
+def _refuse_rivals(ordered: list[Technique]) -> None:
+    for first, second in itertools.pairwise(ordered):
+        if type(first) is type(second):
+            raise ValueError(
+                f"variance_reduction has {type(first).__name__} twice. Give each technique once."
+            )
+        if first._place == second._place:
+            raise ValueError(
+                f"variance_reduction cannot combine {type(first).__name__} with "
+                f"{type(second).__name__}: each rearranges the draws, and would undo the other."
+            )

@@ -1,0 +1,146 @@
+"""Pilot runs: small runs in ``fit`` that share no draws with ``estimate``."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mcstat._engine.executor import collect
+from mcstat._engine.integrand import Integrand, build
+from mcstat._engine.sampling import Design, Sampling
+from mcstat._engine.seeds import stream_key
+from mcstat._engine.summary import ratio
+from mcstat._typing import FloatArray
+from mcstat._warnings import ReliabilityWarning, warn
+from mcstat.generators._resolve import resolve_points
+
+_REPLICATES = 32
+_FEWEST, _MOST = 2**11, 2**16
+_WORK = 2**24  # the counted cost of a pilot between those sizes
+_MAX_DOUBLES = 2**23
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What a pilot run showed. Each array has the outputs on its last axis."""
+
+    shape: tuple[int, ...]  # of the integrand's outputs
+    n_samples: int
+    cost: float  # counted, for one sample
+    mean: FloatArray
+    # Matrices F, one from the samples and one from what the error bar rests on, which is the
+    # replicates if there are any. F.T @ F is the covariance of the means times `n_samples`, in the
+    # first case as if the samples were independent.
+    deviations: FloatArray
+    errors: FloatArray
+
+    @functools.cached_property
+    def variance(self) -> FloatArray:
+        """The variance of the mean, times the number of samples."""
+        return np.einsum("ij,ij->j", self.errors, self.errors)
+
+    @functools.cached_property
+    def effective_count(self) -> FloatArray:
+        """About how many samples make up the variance; 0 where none differed."""
+        squares = ratio(self.deviations, np.abs(self.deviations).max(axis=0)) ** 2
+        return ratio(squares.sum(axis=0) ** 2, np.einsum("ij,ij->j", squares, squares))
+
+    def ratio_over(self, reduced: "Trial") -> float | FloatArray:
+        """This variance over that of `reduced`, shaped like the outputs."""
+        ratios = np.where(self.variance > 0, ratio(self.variance, reduced.variance, np.inf), 1.0)
+        return ratios if self.shape else float(ratios[0])
+
+
+class Pilot:
+    """Runs the pilots of one ``fit``.
+
+    `sampling` is the estimator's own, but always randomised. When `exploring`, "auto" is trying a
+    technique that the user did not ask for, so pilots should be small.
+    """
+
+    def __init__(self, sampling: Sampling, seed: int, *, exploring: bool = False) -> None:
+        if not sampling.points.randomized:
+            sampling = replace(sampling, points=resolve_points("sobol"))
+        self.sampling = sampling
+        self.seed = seed
+        self.exploring = exploring
+        self._scores: dict[Integrand, Trial] = {}
+
+    def warn(self, message: str) -> None:
+        """Warn that a technique is unreliable here. To "auto", that is a refusal."""
+        if self.exploring:
+            raise ValueError(message)
+        warn(message, ReliabilityWarning)
+
+    def size(self, integrand: Integrand) -> int:
+        """The number of samples that a pilot of `integrand` can afford: a power of two."""
+        program, outputs = build(integrand, self.sampling.points)
+        return self._size(program.cost / integrand.evaluations, outputs.size)
+
+    def score(self, integrand: Integrand) -> Trial:
+        """A trial on draws that no technique has learned from. It is run once for an integrand."""
+        if integrand not in self._scores:
+            self._scores[integrand] = self.trial(integrand, "score")
+        return self._scores[integrand]
+
+    def trial(
+        self,
+        integrand: Integrand,
+        purpose: str,
+        n_samples: int | None = None,
+        *,
+        n_replicates: int = _REPLICATES,
+    ) -> Trial:
+        """Run `integrand` as ``estimate`` would, with its strata and replicates."""
+        points = self.sampling.points
+        program, outputs = build(integrand, points)
+        cost = program.cost / integrand.evaluations
+        design = Design(replace(self.sampling, n_replicates=n_replicates), integrand)
+        counts = design.counts(n_samples or self._size(cost, outputs.size))
+        span = design.round((0,) * len(counts), counts)
+        key = stream_key(self.seed, f"pilot/{purpose}")
+        adapted = integrand.for_round(points, span, key)
+        if adapted is not integrand:
+            program, outputs = build(adapted, points)
+        (values,) = collect(
+            program,
+            [outputs.ravel()],
+            span,
+            key=key,
+            n_threads=self.sampling.n_threads,
+            by_row=True,
+        )
+        if not np.isfinite(values).all():
+            raise ValueError(
+                "A pilot run gave NaN or infinite values. Look for a parameter so large that the "
+                "values overflow, or a coarse scheme that takes a price below zero."
+            )
+        n = design.n_samples(counts)
+        return Trial(outputs.shape, n, cost, *_spread(values, design, counts, n))
+
+    def _size(self, cost: float, n_outputs: int) -> int:
+        work, most = (_WORK // 8, _MOST // 4) if self.exploring else (_WORK, _MOST)
+        wanted = max(min(work / max(cost, 1), most, _MAX_DOUBLES / n_outputs), _FEWEST)
+        return 1 << (int(wanted).bit_length() - 1)
+
+
+def _spread(
+    values: FloatArray, design: Design, counts: tuple[int, ...], n_samples: int
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The mean, deviations and errors of a `Trial`."""
+    n_replicates, sizes = design.n_replicates, np.array(counts)
+    by_output = values.T.reshape(values.shape[1], n_replicates, -1)
+    # Measured from one of its own values, a constant output has deviations of exactly zero.
+    origin = values[0].copy()
+    by_output -= origin[:, None, None]
+    means = np.add.reduceat(by_output, sizes.cumsum() - sizes, axis=2) / sizes
+    pooled = n_replicates * sizes
+    weights = design.probabilities * np.sqrt(n_samples / (pooled * (pooled - 1)))
+    by_output -= means.mean(axis=1, keepdims=True).repeat(sizes, axis=2)
+    by_output *= weights.repeat(sizes)
+    errors = deviations = by_output.reshape(len(by_output), -1).T
+    replicates = (means @ design.probabilities).T
+    mean = replicates.mean(axis=0)
+    if n_replicates > 1:
+        errors = (replicates - mean) * np.sqrt(n_samples / (n_replicates * (n_replicates - 1)))
+    return origin + mean, deviations, errors
