@@ -35,7 +35,10 @@ class Antithetic(Technique):
     _place = Place.MIRROR
 
     def _fit(self, stack: Stack, pilot: Pilot) -> Layer:
-        return _Mirrored
+        return self._carry
+
+    def _carry(self, integrand: Integrand) -> Integrand:
+        return _Mirrored(integrand)
 
 
 class _Mirrored(Wrapper):

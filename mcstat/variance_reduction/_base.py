@@ -20,8 +20,8 @@ class Place(enum.IntEnum):
 
     CONDITIONING = enum.auto()
     WEIGHTS = enum.auto()
-    MIRROR = enum.auto()
     DRAWS = enum.auto()
+    MIRROR = enum.auto()  # outside the strata, so that both of a pair fall in one stratum
     # Controls are evaluated with the problem, pass through every layer, and are subtracted last.
     CONTROLS = enum.auto()
 
@@ -60,7 +60,7 @@ class Technique(Component, ABC):
     variance_ratio_: float | FloatArray
 
     def _restate(self, problem: Integrand) -> Integrand:
-        """Another problem of the same kind and mean. It is called before any technique is fitted."""
+        """Another problem of the same kind and mean. This comes before any technique's `_fit`."""
         return problem
 
     @abstractmethod
@@ -69,6 +69,10 @@ class Technique(Component, ABC):
 
         The caller measures `variance_ratio_`, unless the technique sets a better one here.
         """
+
+    def _carry(self, integrand: Integrand) -> Integrand:
+        """Apply the technique to another function of the draws, if it holds for any function."""
+        return integrand
 
 
 def unchanged(integrand: Integrand) -> Integrand:
