@@ -1,0 +1,116 @@
+"""What all samplers share."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+from mcstat._base import Component
+from mcstat._engine.executor import collect
+from mcstat._engine.program import Program
+from mcstat._engine.seeds import resolve_seed, stream_key
+from mcstat._engine.threads import check_n_threads
+from mcstat._engine.tiles import Span
+from mcstat._typing import FloatArray, RandomStateLike
+from mcstat._validation import check_array, check_count
+from mcstat.generators._resolve import resolve_points
+from mcstat.samplers._law import Law
+
+MAX_SAMPLE_DOUBLES = 2**34
+_LARGEST_PARAMETER = 1e300  # Samples of laws within this limit cannot overflow.
+
+
+def check_parameter(name: str, value: object, **bounds: float) -> FloatArray:
+    """Check a parameter that is one number, or one for each coordinate."""
+    limits = {"at_least": -_LARGEST_PARAMETER, "at_most": _LARGEST_PARAMETER}
+    return check_array(name, value, **(limits | bounds))
+
+
+class Sampler(Component, ABC):
+    """Base class of samplers. A sampler holds no seed and no cursor."""
+
+    _fitted_law: Law
+
+    @abstractmethod
+    def _make_law(self) -> Law:
+        """Check the parameters."""
+
+    def _learn_law(self) -> Law:
+        """As `_make_law`, for `fit`. A sampler that learns sets its fitted attributes here."""
+        return self._make_law()
+
+    def _law(self) -> Law:
+        return self._fitted_law if self.__sklearn_is_fitted__() else self._make_law()
+
+    def fit(self, X: None = None, y: None = None) -> Self:
+        """Check the parameters, and do once whatever set-up the method needs.
+
+        Parameters
+        ----------
+        X, y : None
+            A sampler is defined by its parameters, so it refuses data.
+
+        Returns
+        -------
+        self
+        """
+        if X is not None or y is not None:
+            raise ValueError(
+                f"{type(self).__name__} is defined by its parameters and cannot use X or y. "
+                "Call fit() with no arguments."
+            )
+        self._forget()
+        self._fitted_law = self._learn_law()
+        return self
+
+    def sample(
+        self,
+        n_samples: float,
+        *,
+        generator: Any = "pseudo",
+        random_state: RandomStateLike = None,
+        n_threads: int | None = None,
+    ) -> FloatArray:
+        """Draw samples.
+
+        Parameters
+        ----------
+        n_samples : int
+            The number of samples.
+        generator : generator or str, default="pseudo"
+            From `mcstat.generators`, or the name of one. With quasi-random points, inversion takes
+            the place of rejection.
+        random_state : int, SeedSequence, Generator or RandomState, optional
+            The seed.
+        n_threads : int, optional
+            The samples do not depend on it.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, d)
+        """
+        points = resolve_points(generator)
+        law = self._law().for_points(points)
+        limit = min(points.max_points, MAX_SAMPLE_DOUBLES // math.prod(law.shape))
+        span = Span.of(check_count("n_samples", n_samples, at_least=0, at_most=limit))
+        key = stream_key(resolve_seed(random_state), "sample")
+        program = Program()
+        rows = law.draw(program, points)
+        return collect(program, [rows], span, key=key, n_threads=check_n_threads(n_threads))[0]
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # What was learnt about the old parameters would give samples of the wrong law.
+        if not name.startswith("_") and not name.endswith("_"):
+            self._forget()
+        super().__setattr__(name, value)
+
+    def set_params(self, **params: Any) -> Self:
+        """Change parameters, and forget the last `fit`."""
+        self._forget()
+        return super().set_params(**params)
+
+    def _forget(self) -> None:
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted_law"]:
+            delattr(self, name)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted_law")

@@ -1,0 +1,75 @@
+"""The integrand of an expectation or an integral: a user's function of samples from a law."""
+
+from collections.abc import Callable
+
+from numpy.typing import ArrayLike
+
+from mcstat._engine.executor import collect
+from mcstat._engine.integrand import Draws, Integrand
+from mcstat._engine.program import Program, PythonStage
+from mcstat._engine.seeds import stream_key
+from mcstat._engine.tiles import Span
+from mcstat._engine.user_function import check_result
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import check_callable
+from mcstat.generators._pseudo import PseudoRandomSource
+from mcstat.samplers._law import Law
+
+_BATCH = 2**14
+_CALL_COST = 20
+
+
+class SampleFunction:
+    """A user's function of a block of samples. One small call finds the shape of its result."""
+
+    def __init__(self, name: str, func: Callable[[FloatArray], ArrayLike], law: Law) -> None:
+        self.name = name
+        self.func = check_callable(name, func)
+        program = Program()
+        rows = law.draw(program, PseudoRandomSource())
+        # Unlike the number of samples, no likely number of coordinates or outputs is this one.
+        span = Span.of(41 if law.shape == (37,) else 37)
+        (x,) = collect(program, [rows], span, key=stream_key(0, "shape"), n_threads=1, by_row=True)
+        self.shape = check_result(name, func(x.copy("K")), x, None).shape[1:]
+
+    def emit(self, program: Program, x: Rows) -> Rows:
+        """Add the call on the samples in `x`, and return new rows, shaped () or (k,)."""
+        out = program.allocate(self.shape)
+        program.add(PythonStage(self._call, (x,), out, _BATCH), cost=_CALL_COST * out.size)
+        return out
+
+    def _call(self, x: FloatArray) -> FloatArray:
+        return check_result(self.name, self.func(x.T), x.T, self.shape).T
+
+
+class LawIntegrand(Integrand):
+    """The mean of ``function(X)`` times a weight, where X follows `law`.
+
+    The weight of an expectation is 1. That of an integral is one over the density of `law`, which
+    on a finite box is the volume. A `weight` of None means that it varies.
+    """
+
+    def __init__(self, law: Law, function: SampleFunction, weight: float | None = 1.0) -> None:
+        self.law = law
+        self.function = function
+        self.weight = weight
+        self.n_normals = law.n_normals
+        self.n_uniforms = law.n_uniforms
+        self.deterministic = law.deterministic or weight == 0
+
+    def with_law(self, law: Law) -> "LawIntegrand":
+        """The same problem by another method of sampling, such as ``law.by_inversion()``."""
+        return LawIntegrand(law, self.function, self.weight)
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        return self.emit_at(program, self.law.emit(program, draws))
+
+    def emit_at(self, program: Program, x: Rows, function: SampleFunction | None = None) -> Rows:
+        """The weighted value of the user's function, or of another, at the samples in `x`."""
+        values = (function or self.function).emit(program, x)
+        if self.weight is None:
+            weights = program.apply(
+                "exp", program.affine(self.law.emit_log_density(program, x), -1)
+            )
+            return program.product(values, weights, out=values)
+        return values if self.weight == 1 else program.affine(values, self.weight, out=values)

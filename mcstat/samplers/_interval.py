@@ -1,0 +1,44 @@
+"""The laws by which an integral covers an interval."""
+
+import math
+
+import numpy as np
+
+from mcstat._typing import FloatArray
+from mcstat.samplers._law import Law
+from mcstat.samplers._quantile_law import QuantileLaw
+from mcstat.samplers._uniform import UniformLaw
+
+
+def law_on_interval(low: float, high: float) -> Law:
+    """Uniform on a finite interval, and on an infinite one, a law with tails like 1 / x**2."""
+    if math.isfinite(low) and math.isfinite(high):
+        return UniformLaw(low, high)
+    tails = _HeavyTails(low, high)
+    return QuantileLaw(
+        f"the interval ({low:g}, {high:g})",
+        tails.ppf,
+        cdf=tails.cdf,
+        log_density=tails.log_density,
+        support=(low, high),
+    )
+
+
+class _HeavyTails:
+    """A Cauchy law, centred on the finite end if there is one, and cut off there."""
+
+    def __init__(self, low: float, high: float) -> None:
+        self._low, self._high = low, high
+        self._centre = next((end for end in (low, high) if math.isfinite(end)), 0.0)
+        self._first_angle = math.atan(low - self._centre)
+        self._arc = math.atan(high - self._centre) - self._first_angle
+
+    def ppf(self, u: FloatArray) -> FloatArray:
+        return self._centre + np.tan(self._first_angle + self._arc * u)
+
+    def cdf(self, x: FloatArray) -> FloatArray:
+        return np.clip((np.arctan(x - self._centre) - self._first_angle) / self._arc, 0, 1)
+
+    def log_density(self, x: FloatArray) -> FloatArray:
+        inside = -np.log(self._arc * (1 + (x - self._centre) ** 2))
+        return np.where((x < self._low) | (x > self._high), -np.inf, inside)

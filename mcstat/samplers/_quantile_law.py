@@ -1,0 +1,65 @@
+"""A law given by Python functions, such as those of a scipy distribution."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.integrand import Draws
+from mcstat._engine.program import Program, PythonStage
+from mcstat._engine.user_function import check_result
+from mcstat._typing import FloatArray, Rows
+from mcstat.samplers._law import Law
+
+ArrayFunction = Callable[[FloatArray], FloatArray]
+
+
+class FunctionLaw(Law):
+    """A law of one number, drawn by inversion, whose density and distribution are Python's."""
+
+    n_uniforms = 1
+    monotone = True
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        cdf: ArrayFunction | None = None,
+        log_density: ArrayFunction | None = None,
+        support: tuple[float, float] = (-math.inf, math.inf),
+    ) -> None:
+        self.name = name
+        self.support = support
+        self.has_density = log_density is not None
+        self._cdf = cdf
+        self._log_density = log_density
+
+    def emit_log_density(self, program: Program, x: Rows) -> Rows:
+        if self._log_density is None:
+            return super().emit_log_density(program, x)
+        out = program.allocate()
+        program.add(PythonStage(self._log_density, (x,), out), cost=30)
+        return out
+
+    def cdf(self, x: ArrayLike) -> FloatArray:
+        if self._cdf is None:
+            return super().cdf(x)
+        return np.asarray(self._cdf(np.asarray(x, dtype=np.float64)), dtype=np.float64)
+
+
+class QuantileLaw(FunctionLaw):
+    """Calls a quantile function on each block of uniforms."""
+
+    def __init__(self, name: str, ppf: ArrayFunction, **functions: Any) -> None:
+        super().__init__(name, **functions)
+        self._ppf = ppf
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        out = program.allocate()
+        program.add(PythonStage(self._invert, (draws.uniforms.reshape(()),), out, 2**15), cost=60)
+        return out
+
+    def _invert(self, u: FloatArray) -> FloatArray:
+        return check_result(f"The ppf of {self.name}", self._ppf(u.copy()), u, ())

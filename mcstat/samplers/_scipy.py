@@ -1,0 +1,110 @@
+"""Laws from the distributions of scipy.stats."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mcstat._validation import check_array
+from mcstat.samplers._discrete import DiscreteLaw
+from mcstat.samplers._exponential import ExponentialLaw
+from mcstat.samplers._law import Law, broadcast_law
+from mcstat.samplers._multivariate_normal import MultivariateNormal
+from mcstat.samplers._normal import NormalLaw
+from mcstat.samplers._quantile_law import QuantileLaw
+from mcstat.samplers._uniform import UniformLaw
+
+# The families that have compiled laws. None means that this member has none.
+_COMPILED: dict[str, Callable[..., Law | None]] = {
+    "norm": lambda loc, scale: NormalLaw(loc, scale),
+    "uniform": lambda loc, scale: UniformLaw(loc, loc + scale),
+    "expon": lambda loc, scale: None if loc else ExponentialLaw(scale),
+    "bernoulli": lambda p, loc: DiscreteLaw(np.array([loc, loc + 1]), np.array([1 - p, p])),
+}
+
+
+def law_from_scipy(name: str, distribution: Any) -> Law | None:
+    """The law of a scipy distribution, old or new style, or None for any other object."""
+    from scipy import stats
+
+    families = (stats.rv_continuous, stats.rv_discrete)
+    if isinstance(distribution, families):
+        if distribution.numargs:
+            raise TypeError(
+                f"{name} needs the parameters of scipy's {distribution.name}. Call it with them, "
+                f"as in {distribution.name}({distribution.shapes})."
+            )
+        distribution = distribution()
+    if isinstance(getattr(distribution, "dist", None), families):
+        return _from_frozen(name, distribution)
+    if isinstance(distribution, type(stats.multivariate_normal())):
+        return MultivariateNormal(distribution.mean, distribution.cov)._law()
+    # scipy exports no base class for its newer distributions.
+    if not isinstance(distribution, type) and all(
+        hasattr(distribution, method) for method in ("icdf", "cdf", "logpdf", "support")
+    ):
+        return _from_new_style(name, distribution)
+    return None
+
+
+def _from_frozen(name: str, frozen: Any) -> Law:
+    from scipy import stats
+
+    family = frozen.dist
+    discrete = isinstance(family, stats.rv_discrete)
+    defaults = {"loc": 0.0} if discrete else {"loc": 0.0, "scale": 1.0}
+    names = [*(family.shapes or "").replace(",", " ").split(), *defaults]
+    given = defaults | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    label = family.name or type(family).__name__
+    # A user's subclass may borrow a name, so the class must be scipy's own too.
+    compiled = _COMPILED.get(label) if type(family) is type(getattr(stats, label, None)) else None
+
+    def make(*values: float) -> Law:
+        title = f"{label}({', '.join(f'{n}={v:g}' for n, v in zip(names, values, strict=True))})"
+        support = _check_support(name, title, family.support(*values))
+        if law := compiled and compiled(*values):
+            return law
+        member = family(*values)
+        log_density = member.logpmf if discrete else member.logpdf
+        law = QuantileLaw(
+            title, member.ppf, cdf=member.cdf, log_density=log_density, support=support
+        )
+        law.discrete = discrete
+        return law
+
+    parameters = {n: check_array(f"{n} of {name}", given[n], allow_infinite=True) for n in names}
+    return broadcast_law(make, **parameters)
+
+
+def _from_new_style(name: str, distribution: Any) -> Law:
+    from scipy import stats
+
+    if isinstance(distribution, stats.Normal):
+        mean = check_array(f"mu of {name}", distribution.mean())
+        std = check_array(f"sigma of {name}", distribution.standard_deviation())
+        return broadcast_law(NormalLaw, mu=mean, sigma=std)
+    low, high = distribution.support()
+    if isinstance(distribution, stats.Uniform):
+        low, high = check_array(f"a of {name}", low), check_array(f"b of {name}", high)
+        return broadcast_law(UniformLaw, a=low, b=high)
+    if np.ndim(low):
+        raise ValueError(
+            f"{name} has arrays for parameters. Pass a list of distributions, one for each "
+            "coordinate."
+        )
+    title = str(distribution)
+    support = _check_support(name, title, (low, high))
+    discrete = hasattr(distribution, "pmf") and bool(distribution.pmf(distribution.icdf(0.5)) > 0)
+    log_density = distribution.logpmf if discrete else distribution.logpdf
+    law = QuantileLaw(
+        title, distribution.icdf, cdf=distribution.cdf, log_density=log_density, support=support
+    )
+    law.discrete = discrete
+    return law
+
+
+def _check_support(name: str, title: str, support: tuple[float, float]) -> tuple[float, float]:
+    # NaN is how scipy reports a parameter that is out of range.
+    if np.isnan(support).any():
+        raise ValueError(f"{name} has parameters that scipy does not allow: {title}.")
+    return float(support[0]), float(support[1])
