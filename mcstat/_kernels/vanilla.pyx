@@ -32,3 +32,17 @@ cdef class OptionPayout(Stage):
             for i in range(tile.n):
                 out[i] = at_least(sign * underlying[i] - strike, 0.0)
         return 0
+
+
+cdef class DigitalPayout(OptionPayout):
+    """out[j] = 1 where sign * (underlyings[j] - strikes[j]) is above 0, and 0 elsewhere"""
+
+    cdef int run(self, const Tile* tile) except -1 nogil:
+        cdef Py_ssize_t i, j
+        cdef double* out
+        OptionPayout.run(self, tile)
+        for j in range(self.n_rows):
+            out = row(tile, self.out[j])
+            for i in range(tile.n):
+                out[i] = 1.0 if out[i] > 0.0 else out[i]
+        return 0

@@ -12,7 +12,7 @@ from mcstat.models._path_rows import PathRows
 from mcstat.models._timeline import locate, merge_times
 from mcstat.payoffs._average import Average
 from mcstat.payoffs._base import Payoff
-from mcstat.payoffs._claim import Claim, ExerciseRows, require_one_asset
+from mcstat.payoffs._claim import Claim, ExerciseRows, require_one_asset, require_positive_values
 from mcstat.payoffs._terms import Terms, check_schedule
 
 
@@ -73,6 +73,7 @@ class Asian(Payoff):
 class AsianClaim(Claim):
     name = "Asian"
     construction = "pca"
+    lipschitz = True
     terms: Terms
 
     def __init__(
@@ -105,8 +106,15 @@ class AsianClaim(Claim):
 
     def bind(self, dynamics: Dynamics) -> Claim:
         require_one_asset(self.name, dynamics)
-        self.deterministic = not self.floating and not self.fixings.any()
-        return self
+        if self.geometric:
+            require_positive_values(self.name, dynamics, self.terms.maturity)
+        if self.floating:
+            # With no other fixing, the average is the last price itself.
+            return self.replace(
+                deterministic=not self.n_past and self.times.size == self.fixings.size == 1
+            )
+        all_fixed = not self.fixings.any() and dynamics.rate is not None
+        return self.replace(deterministic=self.terms.never_pays(dynamics) | all_fixed)
 
     def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
         last_price = path.state(self.terms.maturity).values[0]

@@ -1,6 +1,9 @@
 """A weighted sum or product of prices: the underlying of vanillas, Asians and baskets."""
 
 from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
 
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
@@ -15,6 +18,10 @@ class Average:
     weights: FloatArray  # (n_times, n_assets)
     offset: float = 0.0
     geometric: bool = False
+
+    @classmethod
+    def of_one_price(cls, time: float) -> Self:
+        return cls(np.array([time]), np.ones((1, 1)))
 
     def emit(self, program: Program, path: PathRows) -> Rows:
         prices = path.at(self.times).values.ravel()

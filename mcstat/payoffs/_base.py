@@ -8,7 +8,7 @@ from mcstat.payoffs._claim import Claim
 
 
 class Payoff(Component, ABC):
-    """Base class of payoffs."""
+    """Base class of payoffs. To write one of your own, derive from `CustomPayoff`."""
 
     @abstractmethod
     def _claim(self) -> Claim:

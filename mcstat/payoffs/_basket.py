@@ -10,7 +10,7 @@ from mcstat._validation import check_array, check_choice
 from mcstat.models._dynamics import Dynamics
 from mcstat.payoffs._average import Average
 from mcstat.payoffs._base import Payoff
-from mcstat.payoffs._claim import Claim
+from mcstat.payoffs._claim import Claim, require_positive_values
 from mcstat.payoffs._terms import Terms
 from mcstat.payoffs._vanilla import SpotOption
 
@@ -78,16 +78,20 @@ class BasketClaim(SpotOption):
         n_assets = dynamics.n_assets
         if not self.weights.size:
             weights = np.full(n_assets, 1.0 if self.is_extreme else 1 / n_assets)
-            return BasketClaim(self.terms, self.combine, weights)
+            return BasketClaim(self.terms, self.combine, weights).bind(dynamics)
         if self.weights.size != n_assets:
             raise ValueError(
                 f"weights must have one entry for each of the model's {n_assets} assets, got "
                 f"{self.weights.size}."
             )
-        return self
+        if self.combine == "geometric":
+            require_positive_values(self.name, dynamics, self.terms.maturity)
+        elif self.weights.min() <= 0:
+            return self
+        return self.replace(deterministic=self.terms.never_pays(dynamics))
 
     def emit_underlying(self, program: Program, prices: Rows) -> Rows:
-        out = program.allocate(prices.shape[:1])
+        out = program.allocate(prices.shape[:-1])
         if self.is_extreme:
             extreme = basket.Extreme(prices, self.weights, self.combine == "max", out)
             program.add(extreme, cost=prices.size / 4)

@@ -1,13 +1,19 @@
 """A payoff with its terms checked: what the rest of the package works with."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
 from mcstat.models._dynamics import Dynamics
 from mcstat.models._path_rows import PathRows
 from mcstat.payoffs._average import Average
+from mcstat.payoffs._features import Choice, Knock, Trigger
 from mcstat.payoffs._terms import Terms
 
 
@@ -28,17 +34,41 @@ class Claim(ABC):
     name: str  # for messages
     times: FloatArray  # every date that it looks at or pays on
     shape: tuple[int, ...] = ()  # of its outputs
-    n_uniforms = 0  # draws of its own, beyond the path's
+    n_uniforms = 0  # draws beyond the path's: one for each step, which all claims on a path share
     exact = True  # It adds no step bias to the model's.
-    deterministic = False  # Its value is the same on every path.
+    deterministic: bool | NDArray[np.bool_] = False  # the outputs that are the same on every path
     construction = "bridge"  # the one that suits it under quasi-random points
+    lipschitz: bool | None = None  # It has no jump as the path moves. None if that is unknown.
+    # It uses the model's parameters beside the path, for a bridge, a forward or a bond's price.
+    reads_model = False
 
     # A claim that pays terms.payout(average) at terms.maturity sets both, once it is bound.
     terms: Terms | None = None
     average: Average | None = None
+    # A claim whose cash flows are wholly described by one of these sets it.
+    trigger: Trigger | None = None
+    knock: Knock | None = None
+    choice: Choice | None = None
+
+    def replace(self, **attributes: Any) -> Self:
+        """A copy with some attributes changed."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
 
     def bind(self, dynamics: Dynamics) -> "Claim":
         """The claim under this model, perhaps with more `times`. A senseless pair is refused."""
+        return self
+
+    def on_grid(self, nodes: FloatArray) -> "Claim":
+        """The bound claim, with its `n_uniforms` for paths that have these nodes."""
+        return self
+
+    def realised(self) -> "Claim":
+        """The bound claim, paying what its holder gets on each path.
+
+        For prices, a claim may pay a smoother amount that has the same risk-neutral mean.
+        """
         return self
 
     @abstractmethod
@@ -62,4 +92,17 @@ def require_one_asset(name: str, dynamics: Dynamics) -> None:
         raise ValueError(
             f"payoff is {name}, which needs one asset, but model is {dynamics.name} with "
             f"{dynamics.n_assets}. Use Basket or PathPayoff."
+        )
+
+
+def require_positive_values(name: str, dynamics: Dynamics, horizon: float) -> None:
+    """Refuse a geometric average of values that are known to reach zero or below."""
+    if dynamics.quantity == "price":
+        return
+    law = dynamics.transition(0, horizon)
+    is_normal = law is not None and not law.log_scale and not dynamics.deterministic
+    if is_normal or dynamics.initial_values.min() <= 0:
+        raise ValueError(
+            f"payoff is a geometric {name}, which needs positive values, but model is "
+            f"{dynamics.name}, whose values can be zero or negative. Use the arithmetic mean."
         )

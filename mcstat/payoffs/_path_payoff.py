@@ -1,6 +1,7 @@
 """Payoffs written in Python."""
 
 import functools
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -56,20 +57,78 @@ class PathPayoff(Payoff):
 
     def _claim(self) -> Claim:
         times = check_times("times", self.times)
-        maturity = times[-1] if self.maturity is None else check_float("maturity", self.maturity)
-        if maturity < times[-1] - TIME_TOLERANCE:
-            raise ValueError(
-                f"maturity must not come before the last of times, {times[-1]:g}, got {maturity:g}."
-            )
+        maturity = _check_payment("maturity", self.maturity, times)
         return PythonClaim("PathPayoff", check_callable("func", self.func), times, maturity)
+
+
+class CustomPayoff(Payoff):
+    """Base class for a payoff of your own, written in plain Python.
+
+    Define `observation_times` and `payout`. As in scikit-learn, the constructor stores each of its
+    arguments under the same name, which gives ``get_params``, ``set_params``, ``clone`` and a repr.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcstat.payoffs import CustomPayoff
+    >>> class ForwardStart(CustomPayoff):
+    ...     def __init__(self, start, maturity):
+    ...         self.start = start
+    ...         self.maturity = maturity
+    ...
+    ...     def observation_times(self):
+    ...         return [self.start, self.maturity]
+    ...
+    ...     def payout(self, paths):
+    ...         return np.maximum(paths.values[:, 1] - paths.values[:, 0], 0)
+    >>> ForwardStart(0.5, 1)
+    ForwardStart(maturity=1, start=0.5)
+    """
+
+    @abstractmethod
+    def observation_times(self) -> ArrayLike:
+        """Return the increasing times that `payout` looks at."""
+
+    @abstractmethod
+    def payout(self, paths: Paths) -> ArrayLike:
+        """Return undiscounted amounts for a block of paths, of shape (n_paths,) or (n_paths, k).
+
+        Under early exercise, `paths` has the times before the exercise date, and then that date.
+        """
+
+    def payment_time(self) -> float | None:
+        """Return when the amounts are paid. None, the default, is the last observation time."""
+        return None
+
+    def _claim(self) -> Claim:
+        name = type(self).__name__
+        times = check_times(f"{name}.observation_times()", self.observation_times())
+        maturity = _check_payment(f"{name}.payment_time()", self.payment_time(), times)
+        return PythonClaim(name, self.payout, times, maturity, func_name=f"{name}.payout")
+
+
+def _check_payment(name: str, value: object, times: FloatArray) -> float:
+    payment = times[-1] if value is None else check_float(name, value)
+    if payment < times[-1] - TIME_TOLERANCE:
+        raise ValueError(
+            f"{name} must not come before the last of the times, {times[-1]:g}, got {payment:g}."
+        )
+    return payment
 
 
 class PythonClaim(Claim):
     def __init__(
-        self, name: str, func: Callable[[Paths], ArrayLike], dates: FloatArray, maturity: float
+        self,
+        name: str,
+        func: Callable[[Paths], ArrayLike],
+        dates: FloatArray,
+        maturity: float,
+        *,
+        func_name: str = "func",
     ) -> None:
         self.name = name
         self.func = func
+        self.func_name = func_name
         self.dates = dates
         self.times = merge_times([dates, maturity])
 
@@ -83,8 +142,8 @@ class PythonClaim(Claim):
         path = source.emit(program, draws).at(self.dates)
         n_paths = min({7, 11, 13} - set(path.values.shape))
         paths = path.to_paths(*collect(program, path.rows, Span.of(n_paths)))
-        self.shape = check_result("func", self.func(paths), paths.values, None).shape[1:]
-        return self
+        result = check_result(self.func_name, self.func(paths), paths.values, None)
+        return self.replace(shape=result.shape[1:])
 
     def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
         return path.discounted(
@@ -107,4 +166,4 @@ class PythonClaim(Claim):
 
     def _call(self, path: PathRows, *arrays: FloatArray) -> FloatArray:
         paths = path.to_paths(*(np.moveaxis(array, -1, 0) for array in arrays))
-        return check_result("func", self.func(paths), paths.values, self.shape).T
+        return check_result(self.func_name, self.func(paths), paths.values, self.shape).T

@@ -35,20 +35,25 @@ def check_claims(payoff: object) -> list[Claim]:
 
 
 class Pricing(Integrand):
-    """Bound claims on one path. Their own uniforms follow the path's."""
+    """Bound claims on one path. The uniforms that they share follow the path's."""
 
     def __init__(self, source: PathSource, claims: Sequence[Claim], *, is_list: bool) -> None:
         self.source = source
-        self.claims = tuple(claims)
+        self.claims = tuple(claim.on_grid(source.nodes) for claim in claims)
         self.is_list = is_list
         self.n_normals = source.n_normals
-        self.n_uniforms = source.n_uniforms + sum(claim.n_uniforms for claim in claims)
+        self.n_uniforms = source.n_uniforms + max(claim.n_uniforms for claim in self.claims)
         exact = source.dynamics.exact and all(claim.exact for claim in claims)
         self.bias = "none" if exact else "discretisation"
-        fixed = [
-            c.deterministic or source.dynamics.deterministic or not c.times[-1] for c in claims
-        ]
-        self.deterministic = np.repeat(fixed, [(claim.shape or (1,))[0] for claim in claims])
+        self.deterministic = np.concatenate(
+            [
+                np.full(
+                    claim.shape or 1,
+                    source.dynamics.deterministic or not claim.times[-1] or claim.deterministic,
+                )
+                for claim in claims
+            ]
+        )
 
     @classmethod
     def of(cls, model: Model, payoff: object, construction: object, points: PointSource) -> Self:
@@ -69,11 +74,6 @@ class Pricing(Integrand):
 
     def emit_on(self, program: Program, path: PathRows, draws: Draws) -> Rows:
         """The discounted payoffs on a path that is already in the program."""
-        outputs = []
-        first = self.source.n_uniforms
-        for claim in self.claims:
-            outputs.append(
-                claim.emit(program, path, draws.uniforms[first : first + claim.n_uniforms])
-            )
-            first += claim.n_uniforms
+        shared = draws.uniforms[self.source.n_uniforms :]
+        outputs = [claim.emit(program, path, shared[: claim.n_uniforms]) for claim in self.claims]
         return np.concatenate([rows.ravel() for rows in outputs]) if self.is_list else outputs[0]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcstat._engine.program import Program, spread
 from mcstat._kernels import vanilla
@@ -16,6 +17,7 @@ from mcstat._validation import (
     check_float,
     check_times,
 )
+from mcstat.models._dynamics import Dynamics
 from mcstat.models._timeline import MAX_STEPS
 
 
@@ -37,11 +39,28 @@ class Terms:
 
     def emit_payout(self, program: Program, underlying: Rows) -> Rows:
         """The undiscounted payout, for `underlying` broadcast against the strikes."""
+        return self._emit(vanilla.OptionPayout, program, underlying)
+
+    def emit_indicator(self, program: Program, underlying: Rows) -> Rows:
+        """1 where the payout is above zero, and 0 elsewhere."""
+        return self._emit(vanilla.DigitalPayout, program, underlying)
+
+    def check_strike(self, dynamics: Dynamics) -> None:
+        """Refuse a negative strike on a price, which is a slip. Rates and states may have one."""
+        if dynamics.quantity == "price" and self.strike.min() < 0:
+            check_array("strike", self.strike, at_least=0)
+
+    def never_pays(self, dynamics: Dynamics) -> NDArray[np.bool_]:
+        """Check the strikes against the model's values, and mark those that they cannot reach."""
+        self.check_strike(dynamics)
+        return (self.strike == 0) & (self.sign < 0 and dynamics.quantity == "price")
+
+    def _emit(
+        self, stage: "type[vanilla.OptionPayout]", program: Program, underlying: Rows
+    ) -> Rows:
         underlying = underlying + np.zeros(self.strike.shape, dtype=np.intp)
         out = program.allocate(np.shape(underlying))
-        program.add(
-            vanilla.OptionPayout(underlying, spread(self.strike, out.shape), self.sign, out)
-        )
+        program.add(stage(underlying, spread(self.strike, out.shape), self.sign, out))
         return out
 
 

@@ -1,5 +1,7 @@
 """European calls and puts."""
 
+from abc import abstractmethod
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -39,9 +41,29 @@ class Vanilla(Payoff):
         return VanillaClaim(Terms.checked(self.strike, self.maturity, self.kind))
 
 
-class SpotOption(Claim):
+class SpotClaim(Claim):
+    """A function of the prices on the one date when it is paid."""
+
+    @abstractmethod
+    def emit_amounts(self, program: Program, prices: Rows) -> Rows:
+        """From prices, whose last axis is the assets, to undiscounted amounts."""
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        amounts = self.emit_amounts(program, path.state(self.times[0]).values)
+        return path.discounted(program, amounts, self.times[0])
+
+    def memory(self, last_exercise: float) -> FloatArray:
+        return np.empty(0)
+
+    def emit_exercise(self, program: Program, path: PathRows, dates: FloatArray) -> ExerciseRows:
+        prices = path.at(dates).values
+        return ExerciseRows(self.emit_amounts(program, prices), prices[:, :0])
+
+
+class SpotOption(SpotClaim):
     """A call or a put on some function of the prices on one date."""
 
+    lipschitz = True
     terms: Terms
 
     def __init__(self, terms: Terms) -> None:
@@ -50,21 +72,11 @@ class SpotOption(Claim):
         self.shape = terms.strike.shape
 
     def emit_underlying(self, program: Program, prices: Rows) -> Rows:
-        """From prices of shape (n_dates, n_assets) to one row for each date."""
-        return prices[:, 0]
+        """Reduce prices along their last axis, the assets."""
+        return prices[..., 0]
 
-    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
-        underlying = self.emit_underlying(program, path.at(self.times).values)[0]
-        payout = self.terms.emit_payout(program, underlying)
-        return path.discounted(program, payout, self.terms.maturity)
-
-    def memory(self, last_exercise: float) -> FloatArray:
-        return np.empty(0)
-
-    def emit_exercise(self, program: Program, path: PathRows, dates: FloatArray) -> ExerciseRows:
-        prices = path.at(dates).values
-        payout = self.terms.emit_payout(program, self.emit_underlying(program, prices))
-        return ExerciseRows(payout, prices[:, :0])
+    def emit_amounts(self, program: Program, prices: Rows) -> Rows:
+        return self.terms.emit_payout(program, self.emit_underlying(program, prices))
 
 
 class VanillaClaim(SpotOption):
@@ -72,8 +84,8 @@ class VanillaClaim(SpotOption):
 
     def __init__(self, terms: Terms) -> None:
         super().__init__(terms)
-        self.average = Average(self.times, np.ones((1, 1)))
+        self.average = Average.of_one_price(terms.maturity)
 
     def bind(self, dynamics: Dynamics) -> Claim:
         require_one_asset(self.name, dynamics)
-        return self
+        return self.replace(deterministic=self.terms.never_pays(dynamics))

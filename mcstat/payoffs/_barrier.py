@@ -1,0 +1,140 @@
+"""Options that a touch of some level starts or ends."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import TIME_TOLERANCE, check_choice, check_float
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._path_rows import PathRows
+from mcstat.payoffs._base import Payoff
+from mcstat.payoffs._claim import Claim, require_one_asset
+from mcstat.payoffs._features import Knock
+from mcstat.payoffs._monitor import Monitor, emit_inside
+from mcstat.payoffs._terms import Terms
+from mcstat.payoffs._vanilla import VanillaClaim
+
+_KNOCKS = ["down-and-out", "down-and-in", "up-and-out", "up-and-in"]
+
+
+class Barrier(Payoff):
+    """A call or a put that starts, or ends, when the price touches a level.
+
+    Parameters
+    ----------
+    strike : float or array-like of shape (n_strikes,)
+    maturity : float
+        In years.
+    kind : {"call", "put"}, default="call"
+    barrier : float
+        The level. A price at it or beyond it is a touch, also today if today is monitored.
+    knock : {"down-and-out", "down-and-in", "up-and-out", "up-and-in"}
+    monitoring : int or array-like, optional
+        The times at which a touch counts, or a count of equally spaced ones that ends at maturity
+        and leaves out today. By default it counts at any time.
+    rebate : float, default=0
+        Paid at maturity if the option was knocked out, or never knocked in.
+
+    Notes
+    -----
+    Continuous monitoring weighs each path by the probability that the Brownian bridges between its
+    steps miss the barrier. That is exact under GBM and `BrownianMotion`. Under other models the
+    bias shrinks with the model's ``max_step``, which is at most 1/64 if the model sets none.
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import Barrier
+    >>> weekly = Barrier(100, 1, barrier=90, knock="down-and-out", monitoring=52)
+    """
+
+    def __init__(
+        self,
+        strike: ArrayLike,
+        maturity: float,
+        kind: str = "call",
+        *,
+        barrier: float,
+        knock: str,
+        monitoring: int | ArrayLike | None = None,
+        rebate: float = 0,
+    ) -> None:
+        self.strike = strike
+        self.maturity = maturity
+        self.kind = kind
+        self.barrier = barrier
+        self.knock = knock
+        self.monitoring = monitoring
+        self.rebate = rebate
+
+    def _claim(self) -> Claim:
+        terms = Terms.checked(self.strike, self.maturity, self.kind)
+        level = check_float("barrier", self.barrier)
+        knock = check_choice("knock", self.knock, _KNOCKS)
+        side = 1.0 if knock.startswith("up") else -1.0
+        dates = Monitor.checked(side, terms.maturity, self.monitoring).dates
+        rebate = check_float("rebate", self.rebate, at_least=0)
+        return BarrierClaim(Knock(terms, level, side, knock.endswith("in"), rebate, dates))
+
+
+class BarrierClaim(Claim):
+    name = "Barrier"
+    knock: Knock
+    draws_touch = False  # It draws whether the path touched, in place of using the probability.
+
+    def __init__(self, knock: Knock, dynamics: Dynamics | None = None) -> None:
+        self.knock = knock
+        self.monitor = Monitor(knock.side, knock.terms.maturity, knock.dates, dynamics)
+        self.times = self.monitor.times
+        self.shape = knock.terms.strike.shape
+        self.exact = self.monitor.exact
+        # The chance of a miss falls smoothly to zero as a node nears the level.
+        self.lipschitz = self.reads_model = self.monitor.bridged
+
+    def bind(self, dynamics: Dynamics) -> Claim:
+        require_one_asset(self.name, dynamics)
+        knock, terms = self.knock, self.knock.terms
+        worthless = terms.never_pays(dynamics)
+        if dynamics.quantity == "price":
+            check_float("barrier", knock.level, above=0)
+        if self._watches(0) and knock.side * (dynamics.initial_values[0] - knock.level) >= 0:
+            if knock.knocks_in:
+                return VanillaClaim(terms).bind(dynamics)
+            ended = BarrierClaim(replace(knock, dates=np.zeros(1)), dynamics)
+            ended.deterministic = dynamics.rate is not None or not knock.rebate
+            return ended
+        if not knock.knocks_in and terms.sign == knock.side and self._watches(terms.maturity):
+            worthless = worthless | (knock.side * (terms.strike - knock.level) >= 0)
+        bound = BarrierClaim(knock, dynamics)
+        bound.deterministic = worthless & (knock.rebate == 0)
+        return bound
+
+    def realised(self) -> Claim:
+        return self.replace(draws_touch=True, lipschitz=False)
+
+    def on_grid(self, nodes: FloatArray) -> Claim:
+        if not self.draws_touch:
+            return self
+        return self.replace(n_uniforms=self.monitor.count_uniforms(nodes))
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        knock, terms = self.knock, self.knock.terms
+        if self.draws_touch:
+            extreme = self.monitor.emit_extreme(program, path, uniforms)
+            missed = emit_inside(program, extreme, knock.level, knock.side)
+        else:
+            missed = self.monitor.emit_survival(program, path, knock.level)
+        touched = program.affine(missed, -1, 1)
+        alive, dead = (touched, missed) if knock.knocks_in else (missed, touched)
+        payout = terms.emit_payout(program, path.state(terms.maturity).values[0])
+        program.product(payout, alive, out=payout)
+        if knock.rebate:
+            both = np.stack(np.broadcast_arrays(payout, dead), axis=-1)
+            payout = program.linear([1, knock.rebate], both)
+        return path.discounted(program, payout, terms.maturity)
+
+    def _watches(self, time: float) -> bool:
+        dates = self.knock.dates
+        return dates is None or bool(np.abs(dates - time).min() <= TIME_TOLERANCE)

@@ -1,0 +1,171 @@
+"""Bonds, and options on them."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import TIME_TOLERANCE, check_array, check_float, describe
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._path_rows import PathRows
+from mcstat.models._timeline import locate, merge_times
+from mcstat.payoffs._base import Payoff
+from mcstat.payoffs._claim import Claim, ExerciseRows
+from mcstat.payoffs._terms import Terms, check_schedule
+
+
+class Bond(Payoff):
+    """A bond that pays a face of 1 at maturity, and perhaps coupons.
+
+    Parameters
+    ----------
+    maturity : float
+        In years.
+    coupons : float or array-like of shape (n_coupons,), optional
+        The amount of every coupon, or of each: 0.02 for 4% a year paid twice a year.
+    coupon_times : array-like of shape (n_coupons,), optional
+        When they are paid, up to `maturity`.
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import Bond
+    >>> zero_coupon = Bond(maturity=10)
+    >>> four_percent = Bond(maturity=2, coupons=0.02, coupon_times=[0.5, 1, 1.5, 2])
+    """
+
+    def __init__(
+        self,
+        maturity: float,
+        *,
+        coupons: ArrayLike | None = None,
+        coupon_times: ArrayLike | None = None,
+    ) -> None:
+        self.maturity = maturity
+        self.coupons = coupons
+        self.coupon_times = coupon_times
+
+    def _claim(self) -> "BondClaim":
+        maturity = check_float("maturity", self.maturity, at_least=0)
+        if self.coupons is None and self.coupon_times is None:
+            return BondClaim(np.array([maturity]), np.zeros(1))
+        if self.coupons is None or self.coupon_times is None:
+            missing = "coupons" if self.coupons is None else "coupon_times"
+            raise ValueError(f"coupons and coupon_times go together, but {missing} is None.")
+        # A lone number could be a time or a count, so it is refused.
+        dates = check_array("coupon_times", self.coupon_times, ndim=[1], allow_empty=True)
+        dates = check_schedule("coupon_times", dates, maturity, allow_empty=True)
+        amounts = check_array("coupons", self.coupons, allow_empty=True)
+        if amounts.ndim and amounts.size != dates.size:
+            raise ValueError(
+                f"coupons must be one number, or one for each of the {dates.size} coupon_times, "
+                f"got {amounts.size}."
+            )
+        times = merge_times([dates, maturity])
+        coupons = np.zeros(times.size)
+        coupons[locate(dates, times)] = amounts
+        return BondClaim(times, coupons)
+
+
+class BondClaim(Claim):
+    name = "Bond"
+    lipschitz = True
+
+    def __init__(self, times: FloatArray, coupons: FloatArray) -> None:
+        self.times = times
+        self.coupons = coupons
+        self.amounts = self.amounts_after(-np.inf)
+
+    def amounts_after(self, time: float) -> FloatArray:
+        """What a buyer at `time` gets on each date. A coupon due then stays with the seller."""
+        amounts = np.where(self.times > time + TIME_TOLERANCE, self.coupons, 0)
+        amounts[-1] += 1
+        return amounts
+
+    def bind(self, dynamics: Dynamics) -> Claim:
+        return self.replace(deterministic=dynamics.rate is not None)
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        paid = path.at(self.times)
+        if paid.random_discount is None:
+            return program.constant(self.amounts @ paid.discount)
+        return program.linear(self.amounts * paid.discount, paid.random_discount)
+
+
+class BondOption(Payoff):
+    """A call or a put on a bond.
+
+    Parameters
+    ----------
+    strike : float or array-like of shape (n_strikes,)
+        The whole price paid for a face of 1, with no accrued interest on top.
+    maturity : float
+        When the option expires, which is at the bond's maturity or before.
+    kind : {"call", "put"}, default="call"
+    bond : Bond
+        Exercise delivers its face and the coupons due after that date.
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import Bond, BondOption
+    >>> call = BondOption(strike=0.85, maturity=1, bond=Bond(maturity=5))
+    """
+
+    def __init__(
+        self, strike: ArrayLike, maturity: float, kind: str = "call", *, bond: Bond
+    ) -> None:
+        self.strike = strike
+        self.maturity = maturity
+        self.kind = kind
+        self.bond = bond
+
+    def _claim(self) -> Claim:
+        option = Terms.checked(self.strike, self.maturity, self.kind)
+        check_array("strike", option.strike, at_least=0)
+        if not isinstance(self.bond, Bond):
+            raise TypeError(f"bond must be a Bond, such as Bond(5), got {describe(self.bond)}.")
+        bond = self.bond._claim()
+        if option.maturity > bond.times[-1] + TIME_TOLERANCE:
+            raise ValueError(
+                f"maturity must not come after the bond's, {bond.times[-1]:g}, got "
+                f"{option.maturity:g}."
+            )
+        return BondOptionClaim(option, bond)
+
+
+class BondOptionClaim(Claim):
+    name = "BondOption"
+    lipschitz = True
+    reads_model = True
+    dynamics: Dynamics
+
+    def __init__(self, option: Terms, bond: BondClaim) -> None:
+        self.option = option
+        self.bond = bond
+        self.times = np.array([option.maturity])
+        self.shape = option.strike.shape
+
+    def bind(self, dynamics: Dynamics) -> Claim:
+        return self.replace(dynamics=dynamics, deterministic=dynamics.rate is not None)
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        price = self._emit_prices(program, path, self.times)[0]
+        payout = self.option.emit_payout(program, price)
+        return path.discounted(program, payout, self.option.maturity)
+
+    def memory(self, last_exercise: float) -> FloatArray:
+        return np.empty(0)
+
+    def emit_exercise(self, program: Program, path: PathRows, dates: FloatArray) -> ExerciseRows:
+        payout = self.option.emit_payout(program, self._emit_prices(program, path, dates))
+        return ExerciseRows(payout, payout[:, None][:, :0])
+
+    def _emit_prices(self, program: Program, path: PathRows, dates: FloatArray) -> Rows:
+        prices = program.allocate(dates.shape)
+        for i, date in enumerate(dates):
+            amounts = self.bond.amounts_after(date)
+            due = amounts != 0
+            with program.scratch():
+                maturities = np.maximum(self.bond.times[due], date)
+                zeros = self.dynamics.emit_bonds(program, path.state(date), date, maturities)
+                program.linear(amounts[due], zeros, out=prices[i])
+        return prices

@@ -1,0 +1,89 @@
+"""Caps and floors on interest rates."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import (
+    check_array,
+    check_choice,
+    check_times,
+    describe,
+    warn_if_percentage,
+)
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._path_rows import PathRows
+from mcstat.payoffs._base import Payoff
+from mcstat.payoffs._claim import Claim
+from mcstat.payoffs._terms import Terms
+
+
+class Cap(Payoff):
+    """A cap or a floor on the simple interest rate of successive periods, for a notional of 1.
+
+    The rate ``L`` of a period is set at its start, from the price then of a bond that matures at
+    its end. There, a cap pays ``length * max(L - strike, 0)``.
+
+    Parameters
+    ----------
+    strike : float or array-like of shape (n_strikes,)
+        A simple annual rate: 0.05 means 5%.
+    times : array-like of shape (n_periods + 1,)
+        The start of the first period, and the end of each. Start at 0 to include the period whose
+        rate is set today.
+    kind : {"cap", "floor"}, default="cap"
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import Cap
+    >>> three_caplets = Cap(strike=0.05, times=[0.5, 1, 1.5, 2])
+    """
+
+    def __init__(self, strike: ArrayLike, times: ArrayLike, kind: str = "cap") -> None:
+        self.strike = strike
+        self.times = times
+        self.kind = kind
+
+    def _claim(self) -> Claim:
+        strike = check_array("strike", self.strike)
+        warn_if_percentage("strike", strike, threshold=1)
+        times = check_times("times", self.times)
+        if times.size < 2:
+            raise ValueError(
+                "times must hold the start of the first period and the end of each, so at least "
+                f"two times, got {describe(self.times)}."
+            )
+        is_cap = check_choice("kind", self.kind, ["cap", "floor"]) == "cap"
+        return CapClaim(strike, times, is_cap=is_cap)
+
+
+class CapClaim(Claim):
+    """When its rate is set, a caplet is worth a put, struck at 1, on a bond with that coupon."""
+
+    name = "Cap"
+    lipschitz = True
+    reads_model = True
+    dynamics: Dynamics
+
+    def __init__(self, strike: FloatArray, times: FloatArray, *, is_cap: bool) -> None:
+        self.times = times
+        self.shape = strike.shape
+        self.repayments = 1 + strike[..., None] * np.diff(times)
+        self.option = Terms(np.array(1.0), times[-1], -1.0 if is_cap else 1.0)
+
+    def bind(self, dynamics: Dynamics) -> Claim:
+        known = dynamics.rate is not None or not self.times[-2]
+        return self.replace(dynamics=dynamics, deterministic=known)
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        starts, ends = self.times[:-1], self.times[1:, None]
+        zeros = np.concatenate(
+            [
+                self.dynamics.emit_bonds(program, path.state(start), start, end)
+                for start, end in zip(starts, ends, strict=True)
+            ]
+        )
+        bonds = program.affine(np.broadcast_to(zeros, self.repayments.shape), self.repayments)
+        caplets = path.discounted(program, self.option.emit_payout(program, bonds), starts)
+        return program.linear(np.ones(starts.size), caplets)

@@ -1,0 +1,109 @@
+"""The right to choose later between a call and a put."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program
+from mcstat._typing import Rows
+from mcstat._validation import TIME_TOLERANCE, check_float
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._path_rows import PathRows
+from mcstat.models._timeline import merge_times
+from mcstat.payoffs._base import Payoff
+from mcstat.payoffs._claim import Claim, require_one_asset
+from mcstat.payoffs._features import Choice
+from mcstat.payoffs._terms import Terms
+
+
+class Chooser(Payoff):
+    """An option whose holder decides, on a set date, whether it is a call or a put.
+
+    Parameters
+    ----------
+    strike : float or array-like of shape (n_strikes,)
+    maturity : float
+        In years.
+    choice_time : float
+        When the holder takes the more valuable of the two, from 0 to `maturity`.
+
+    Notes
+    -----
+    By put-call parity, the put is the better choice when the forward is below the strike, so the
+    model needs no option formula. It must know its forward, which GBM, `Heston`, `Merton`,
+    `BrownianMotion` and `Vasicek` do.
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import Chooser
+    >>> chooser = Chooser(strike=50, maturity=0.5, choice_time=0.25)
+    """
+
+    def __init__(self, strike: ArrayLike, maturity: float, *, choice_time: float) -> None:
+        self.strike = strike
+        self.maturity = maturity
+        self.choice_time = choice_time
+
+    def _claim(self) -> Claim:
+        terms = Terms.checked(self.strike, self.maturity, "call")
+        time = check_float("choice_time", self.choice_time, at_least=0)
+        if time > terms.maturity + TIME_TOLERANCE:
+            raise ValueError(
+                f"choice_time must not come after maturity={terms.maturity:g}, got {time:g}."
+            )
+        return ChooserClaim(Choice(terms, min(time, terms.maturity)))
+
+
+class ChooserClaim(Claim):
+    """A call on the price plus a put on the forward, which has the chooser's value and no jump."""
+
+    name = "Chooser"
+    lipschitz = True
+    reads_model = True
+    choice: Choice
+    swaps_for_put = False  # It pays what the chosen option pays.
+
+    def __init__(self, choice: Choice) -> None:
+        self.choice = choice
+        self.times = merge_times([choice.time, choice.terms.maturity])
+        self.shape = choice.terms.strike.shape
+
+    def bind(self, dynamics: Dynamics) -> Claim:
+        require_one_asset(self.name, dynamics)
+        self.choice.terms.check_strike(dynamics)
+        slope, offset = self._forward(dynamics)
+        return self.replace(choice=replace(self.choice, slope=slope, offset=offset))
+
+    def realised(self) -> Claim:
+        return self.replace(swaps_for_put=True, lipschitz=False)
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        choice, call = self.choice, self.choice.terms
+        put = replace(call, sign=-1.0)
+        last = path.state(call.maturity).values[0]
+        forward = program.affine(path.state(choice.time).values[0], choice.slope, choice.offset)
+        if self.swaps_for_put:
+            extra = program.affine(np.broadcast_to(last, self.shape), -1, call.strike)
+            program.product(extra, put.emit_indicator(program, forward), out=extra)
+        else:
+            extra = put.emit_payout(program, forward)
+        total = program.linear([1, 1], np.stack([call.emit_payout(program, last), extra], axis=-1))
+        return path.discounted(program, total, call.maturity)
+
+    def _forward(self, dynamics: Dynamics) -> tuple[float, float]:
+        """The slope and offset of the forward to maturity, in the price at the choice."""
+        if len(self.times) == 1:
+            return 1.0, 0.0
+        start, end = self.times
+        growth = dynamics.step_growth(dynamics.nodes(self.times, start))
+        if growth is not None and dynamics.rate is not None:
+            return float(growth.prod()), 0.0
+        law = dynamics.transition(start, end)
+        if law is None or law.log_scale:
+            raise ValueError(
+                f"payoff is Chooser, whose choice needs the forward from choice_time to maturity, "
+                f"but model is {dynamics.name}, which has no formula for it. Write the rule of "
+                "choice in a PathPayoff."
+            )
+        return law.slope, float(law.weights @ law.offsets[:, 0])

@@ -1,0 +1,65 @@
+"""All-or-nothing options."""
+
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program
+from mcstat._typing import Rows
+from mcstat._validation import check_choice
+from mcstat.models._dynamics import Dynamics
+from mcstat.payoffs._average import Average
+from mcstat.payoffs._base import Payoff
+from mcstat.payoffs._claim import Claim, require_one_asset
+from mcstat.payoffs._features import Trigger
+from mcstat.payoffs._terms import Terms
+from mcstat.payoffs._vanilla import SpotClaim
+
+
+class Digital(Payoff):
+    """One unit of cash or of the asset, paid if the price ends strictly in the money.
+
+    Parameters
+    ----------
+    strike : float or array-like of shape (n_strikes,)
+    maturity : float
+        In years.
+    kind : {"call", "put"}, default="call"
+        A call pays above the strike, and a put below it.
+    pays : {"cash", "asset"}, default="cash"
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import Digital
+    >>> asset_or_nothing = Digital(strike=100, maturity=1, pays="asset")
+    """
+
+    def __init__(
+        self, strike: ArrayLike, maturity: float, kind: str = "call", *, pays: str = "cash"
+    ) -> None:
+        self.strike = strike
+        self.maturity = maturity
+        self.kind = kind
+        self.pays = pays
+
+    def _claim(self) -> Claim:
+        terms = Terms.checked(self.strike, self.maturity, self.kind)
+        pays_asset = check_choice("pays", self.pays, ["cash", "asset"]) == "asset"
+        return DigitalClaim(Trigger(terms, Average.of_one_price(terms.maturity), pays_asset))
+
+
+class DigitalClaim(SpotClaim):
+    name = "Digital"
+    lipschitz = False
+    trigger: Trigger
+
+    def __init__(self, trigger: Trigger) -> None:
+        self.trigger = trigger
+        self.times = trigger.average.times
+        self.shape = trigger.terms.strike.shape
+
+    def bind(self, dynamics: Dynamics) -> Claim:
+        require_one_asset(self.name, dynamics)
+        return self.replace(deterministic=self.trigger.terms.never_pays(dynamics))
+
+    def emit_amounts(self, program: Program, prices: Rows) -> Rows:
+        pays = self.trigger.terms.emit_indicator(program, prices[..., 0])
+        return program.product(pays, prices[..., 0], out=pays) if self.trigger.pays_asset else pays

@@ -1,0 +1,99 @@
+"""Options on the highest or the lowest price."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import TIME_TOLERANCE
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._path_rows import PathRows
+from mcstat.payoffs._base import Payoff
+from mcstat.payoffs._claim import Claim, require_one_asset
+from mcstat.payoffs._monitor import Monitor
+from mcstat.payoffs._terms import Terms
+
+
+class Lookback(Payoff):
+    """A call or a put with hindsight on one asset, paid at maturity.
+
+    Parameters
+    ----------
+    strike : float, array-like of shape (n_strikes,) or None
+        A call pays on the highest price and a put on the lowest. With None the strike floats: a
+        call buys at the lowest price, and a put sells at the highest.
+    maturity : float
+        In years.
+    kind : {"call", "put"}, default="call"
+    monitoring : int or array-like, optional
+        The times whose prices count, or a count of equally spaced ones that ends at maturity and
+        leaves out today. By default every price counts, from today on.
+
+    Notes
+    -----
+    Continuous monitoring draws the extreme of the Brownian bridge over each step. That is exact
+    under GBM and `BrownianMotion`. Under other models the bias shrinks with the model's
+    ``max_step``, which is at most 1/64 if the model sets none.
+
+    Examples
+    --------
+    >>> from mcstat.payoffs import Lookback
+    >>> sell_at_the_high = Lookback(strike=None, maturity=1, kind="put")
+    """
+
+    def __init__(
+        self,
+        strike: ArrayLike | None,
+        maturity: float,
+        kind: str = "call",
+        *,
+        monitoring: int | ArrayLike | None = None,
+    ) -> None:
+        self.strike = strike
+        self.maturity = maturity
+        self.kind = kind
+        self.monitoring = monitoring
+
+    def _claim(self) -> Claim:
+        floating = self.strike is None
+        option = Terms.checked(0 if floating else self.strike, self.maturity, self.kind)
+        side = -option.sign if floating else option.sign
+        monitor = Monitor.checked(side, option.maturity, self.monitoring)
+        return LookbackClaim(option, monitor, floating=floating)
+
+
+class LookbackClaim(Claim):
+    name = "Lookback"
+    lipschitz = True
+
+    def __init__(self, option: Terms, monitor: Monitor, *, floating: bool) -> None:
+        self.option = option
+        self.monitor = monitor
+        self.floating = floating
+        self.times = monitor.times
+        self.shape = option.strike.shape
+        self.exact = monitor.exact
+        self.reads_model = monitor.bridged
+
+    def bind(self, dynamics: Dynamics) -> Claim:
+        require_one_asset(self.name, dynamics)
+        bound = LookbackClaim(self.option, self.monitor.bind(dynamics), floating=self.floating)
+        if self.floating:
+            bound.deterministic = self.times[0] >= self.option.maturity - TIME_TOLERANCE
+        else:
+            bound.deterministic = self.option.never_pays(dynamics)
+        return bound.on_grid(dynamics.nodes(bound.times))
+
+    def on_grid(self, nodes: FloatArray) -> Claim:
+        return self.replace(n_uniforms=self.monitor.count_uniforms(nodes))
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        maturity = self.option.maturity
+        extreme = self.monitor.emit_extreme(program, path, uniforms)
+        payout = self._emit_payout(program, extreme, path.state(maturity).values[0])
+        return path.discounted(program, payout, maturity)
+
+    def _emit_payout(self, program: Program, extreme: Rows, price: Rows) -> Rows:
+        if self.floating:
+            extreme = program.linear([1, -1], np.stack([price, extreme], axis=-1))
+        return self.option.emit_payout(program, extreme)

@@ -1,0 +1,118 @@
+"""Watching one asset for its highs and lows, on given dates or all the time."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from mcstat._engine.program import Program
+from mcstat._kernels import basket, crossing
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import TIME_TOLERANCE
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._path_rows import PathRows
+from mcstat.models._timeline import locate, merge_times, subdivide
+from mcstat.payoffs._terms import Terms, check_schedule
+
+# The steps that continuous monitoring takes where a bridge is not exact and the model sets none.
+_MAX_STEP = 1 / 64
+_MIN_STEPS = 16
+
+
+def emit_best(program: Program, groups: Rows, side: float) -> Rows:
+    """The largest along the last axis if `side` is 1, or the smallest if it is -1."""
+    out = program.allocate(groups.shape[:-1])
+    stage = basket.Extreme(groups, np.ones(groups.shape[-1]), side > 0, out)
+    program.add(stage, cost=groups.size / 4)
+    return out
+
+
+def emit_inside(program: Program, extreme: Rows, level: float, side: float) -> Rows:
+    """1 where `extreme` stays short of `level`, and 0 where it touches."""
+    return Terms(np.array(level), 0.0, -side).emit_indicator(program, extreme)
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """Looks up if `side` is 1 and down if it is -1, on `dates`, or all the time if it has none."""
+
+    side: float
+    maturity: float
+    dates: FloatArray | None
+    dynamics: Dynamics | None = None
+
+    @classmethod
+    def checked(cls, side: float, maturity: float, monitoring: object) -> Self:
+        if monitoring is not None:
+            return cls(side, maturity, check_schedule("monitoring", monitoring, maturity))
+        return cls(side, maturity, None if maturity > TIME_TOLERANCE else np.zeros(1))
+
+    def bind(self, dynamics: Dynamics) -> Self:
+        return replace(self, dynamics=dynamics)
+
+    @property
+    def bridged(self) -> bool:
+        """Whether it sees between the nodes."""
+        return self.dates is None and self.dynamics is not None and self.dynamics.bridge is not None
+
+    @property
+    def exact(self) -> bool:
+        bridge = self.dynamics and self.dynamics.bridge
+        return self.dates is not None or (bridge is not None and bridge.exact)
+
+    @property
+    def times(self) -> FloatArray:
+        """The nodes that it needs."""
+        if self.dates is not None:
+            return merge_times([self.dates, self.maturity])
+        times = np.array([0.0, self.maturity])
+        if self.dynamics is None:
+            return times
+        bridge = self.dynamics.bridge
+        if bridge is not None and bridge.times.size:
+            times = merge_times([times, bridge.times[bridge.times < self.maturity]])
+        if self.exact or self.dynamics.max_step is not None:
+            return times
+        return subdivide(times, min(_MAX_STEP, self.maturity / _MIN_STEPS))
+
+    def count_uniforms(self, nodes: FloatArray) -> int:
+        """How many `emit_extreme` needs on a path with these nodes."""
+        return int(locate(self.maturity, nodes)) if self.bridged else 0
+
+    def emit_extreme(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        """The highest or lowest value seen."""
+        values = self._values(path)
+        extreme = emit_best(program, values, self.side)
+        if not self.bridged:
+            return extreme
+        variances, log_scale = self._emit_bridges(program, path)
+        assert len(uniforms) == len(variances), "The claim is on another grid than the path."
+        excess = program.allocate()
+        stage = crossing.Overshoot(values, variances, self.side, log_scale, uniforms, excess)
+        program.add(stage, cost=6 * len(variances))
+        if log_scale:
+            return program.product(extreme, program.apply("exp", excess), out=extreme)
+        return program.linear([1, 1], np.stack([extreme, excess]))
+
+    def emit_survival(self, program: Program, path: PathRows, level: float) -> Rows:
+        """The probability, given the path's nodes, that no touch of `level` is seen."""
+        values = self._values(path)
+        if not self.bridged:
+            return emit_inside(program, emit_best(program, values, self.side), level, self.side)
+        variances, log_scale = self._emit_bridges(program, path)
+        out = program.allocate()
+        stage = crossing.Survival(values, variances, self.side, log_scale, level, out)
+        program.add(stage, cost=6 * len(variances))
+        return out
+
+    def _values(self, path: PathRows) -> Rows:
+        if self.dates is not None:
+            return path.values[locate(self.dates, path.times), 0]
+        # Every node counts, also those that other claims or the model asked for.
+        return path.values[: locate(self.maturity, path.times) + 1, 0]
+
+    def _emit_bridges(self, program: Program, path: PathRows) -> tuple[Rows, bool]:
+        assert self.dynamics is not None
+        assert self.dynamics.bridge is not None
+        variances = self.dynamics.emit_step_variances(program, path)
+        return variances[: locate(self.maturity, path.times), 0], self.dynamics.bridge.log_scale
