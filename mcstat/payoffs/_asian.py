@@ -74,6 +74,7 @@ class AsianClaim(Claim):
     name = "Asian"
     construction = "pca"
     lipschitz = True
+    resumes = True
     terms: Terms
 
     def __init__(
@@ -110,9 +111,7 @@ class AsianClaim(Claim):
             require_positive_values(self.name, dynamics, self.terms.maturity)
         if self.floating:
             # With no other fixing, the average is the last price itself.
-            return self.replace(
-                deterministic=not self.n_past and self.times.size == self.fixings.size == 1
-            )
+            return self.replace(deterministic=not self.n_past and self.fixings[0] == self.times[-1])
         all_fixed = not self.fixings.any() and dynamics.rate is not None
         return self.replace(deterministic=self.terms.never_pays(dynamics) | all_fixed)
 
@@ -125,15 +124,29 @@ class AsianClaim(Claim):
         return self.fixings[self.fixings <= last_exercise + TIME_TOLERANCE]
 
     def emit_exercise(self, program: Program, path: PathRows, dates: FloatArray) -> ExerciseRows:
+        return self._emit_running(program, path, dates, program.constant([self.past_sum]), 0)
+
+    def emit_resumed(
+        self, program: Program, path: PathRows, start: float, date: float, state: Rows
+    ) -> ExerciseRows:
+        n_done = len(self.memory(start))
+        mean = program.apply("log", state) if self.geometric else state
+        total = program.affine(mean, n_done + self.n_past)
+        return self._emit_running(program, path, np.array([date]), total, n_done)
+
+    def _emit_running(
+        self, program: Program, path: PathRows, dates: FloatArray, total: Rows, n_done: int
+    ) -> ExerciseRows:
+        """Exercise on `dates`, given the `total` of the past and the first `n_done` fixings."""
         prices = path.at(dates).values[:, 0]
-        terms = path.at(self.memory(dates[-1])).values[:, 0]
+        terms = path.at(self.memory(dates[-1])[n_done:]).values[:, 0]
         if self.geometric:
             terms = program.apply("log", terms)
-        sums = np.concatenate([program.constant([self.past_sum]), program.allocate(terms.shape)])
+        sums = np.concatenate([total, program.allocate(terms.shape)])
         program.add(arithmetic.Sum(sums[:-1], terms, sums[1:]))
         n_fixed = self.fixings.searchsorted(dates + TIME_TOLERANCE)
         counts = n_fixed + self.n_past
-        means = program.affine(sums[n_fixed], 1 / np.maximum(counts, 1))
+        means = program.affine(sums[n_fixed - n_done], 1 / np.maximum(counts, 1))
         if self.geometric:
             program.apply("exp", means, out=means)
         # Before the first fixing there is no average to exercise against.

@@ -11,7 +11,7 @@ from mcstat._validation import TIME_TOLERANCE, check_choice, check_float
 from mcstat.models._dynamics import Dynamics
 from mcstat.models._path_rows import PathRows
 from mcstat.payoffs._base import Payoff
-from mcstat.payoffs._claim import Claim, require_one_asset
+from mcstat.payoffs._claim import Claim, ExerciseRows, require_one_asset
 from mcstat.payoffs._features import Knock
 from mcstat.payoffs._monitor import Monitor, emit_inside
 from mcstat.payoffs._terms import Terms
@@ -102,7 +102,8 @@ class BarrierClaim(Claim):
         if self._watches(0) and knock.side * (dynamics.initial_values[0] - knock.level) >= 0:
             if knock.knocks_in:
                 return VanillaClaim(terms).bind(dynamics)
-            ended = BarrierClaim(replace(knock, dates=np.zeros(1)), dynamics)
+            dates = np.zeros(1) if knock.dates is None else knock.dates
+            ended = BarrierClaim(replace(knock, dates=dates), dynamics)
             ended.deterministic = dynamics.rate is not None or not knock.rebate
             return ended
         if not knock.knocks_in and terms.sign == knock.side and self._watches(terms.maturity):
@@ -134,6 +135,23 @@ class BarrierClaim(Claim):
             both = np.stack(np.broadcast_arrays(payout, dead), axis=-1)
             payout = program.linear([1, knock.rebate], both)
         return path.discounted(program, payout, terms.maturity)
+
+    def memory(self, last_exercise: float) -> FloatArray:
+        if self.knock.rebate:
+            raise ValueError(
+                f"payoff cannot be exercised early: {self.name} has rebate={self.knock.rebate:g}, "
+                "which is paid only at maturity."
+            )
+        return self.monitor.memory(self.name, last_exercise)
+
+    def emit_exercise(self, program: Program, path: PathRows, dates: FloatArray) -> ExerciseRows:
+        knock = self.knock
+        extremes, seen = self.monitor.emit_running_extremes(program, path, dates)
+        inside = emit_inside(program, extremes, knock.level, knock.side)
+        missed = np.where(seen, inside, program.constant(1))
+        alive = program.affine(missed, -1, 1) if knock.knocks_in else missed
+        payout = knock.terms.emit_payout(program, path.at(dates).values[:, 0])
+        return ExerciseRows(program.product(payout, alive, out=payout), alive[:, None])
 
     def _watches(self, time: float) -> bool:
         dates = self.knock.dates

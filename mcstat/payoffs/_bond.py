@@ -69,6 +69,7 @@ class Bond(Payoff):
 class BondClaim(Claim):
     name = "Bond"
     lipschitz = True
+    reads_model = True
 
     def __init__(self, times: FloatArray, coupons: FloatArray) -> None:
         self.times = times

@@ -41,6 +41,7 @@ class Claim(ABC):
     lipschitz: bool | None = None  # It has no jump as the path moves. None if that is unknown.
     # It uses the model's parameters beside the path, for a bridge, a forward or a bond's price.
     reads_model = False
+    resumes = False  # It defines `emit_resumed`.
 
     # A claim that pays terms.payout(average) at terms.maturity sets both, once it is bound.
     terms: Terms | None = None
@@ -83,6 +84,15 @@ class Claim(ABC):
         """Add the stages for exercise on `dates`. Each sees the path only up to its own date.
 
         A claim that defines `memory` defines this too.
+        """
+        raise NotImplementedError
+
+    def emit_resumed(
+        self, program: Program, path: PathRows, start: float, date: float, state: Rows
+    ) -> ExerciseRows:
+        """As `emit_exercise` for one `date`, on a path that begins at the exercise date `start`.
+
+        `state` is what `ExerciseRows.state` held for `start`.
         """
         raise NotImplementedError
 

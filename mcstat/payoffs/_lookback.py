@@ -5,11 +5,10 @@ from numpy.typing import ArrayLike
 
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
-from mcstat._validation import TIME_TOLERANCE
 from mcstat.models._dynamics import Dynamics
 from mcstat.models._path_rows import PathRows
 from mcstat.payoffs._base import Payoff
-from mcstat.payoffs._claim import Claim, require_one_asset
+from mcstat.payoffs._claim import Claim, ExerciseRows, require_one_asset
 from mcstat.payoffs._monitor import Monitor
 from mcstat.payoffs._terms import Terms
 
@@ -79,7 +78,8 @@ class LookbackClaim(Claim):
         require_one_asset(self.name, dynamics)
         bound = LookbackClaim(self.option, self.monitor.bind(dynamics), floating=self.floating)
         if self.floating:
-            bound.deterministic = self.times[0] >= self.option.maturity - TIME_TOLERANCE
+            # With no other date, the extreme is the last price itself.
+            bound.deterministic = self.monitor.dates is not None and self.times.size == 1
         else:
             bound.deterministic = self.option.never_pays(dynamics)
         return bound.on_grid(dynamics.nodes(bound.times))
@@ -92,6 +92,14 @@ class LookbackClaim(Claim):
         extreme = self.monitor.emit_extreme(program, path, uniforms)
         payout = self._emit_payout(program, extreme, path.state(maturity).values[0])
         return path.discounted(program, payout, maturity)
+
+    def memory(self, last_exercise: float) -> FloatArray:
+        return self.monitor.memory(self.name, last_exercise)
+
+    def emit_exercise(self, program: Program, path: PathRows, dates: FloatArray) -> ExerciseRows:
+        extremes, seen = self.monitor.emit_running_extremes(program, path, dates)
+        payout = self._emit_payout(program, extremes, path.at(dates).values[:, 0])
+        return ExerciseRows(np.where(seen, payout, program.constant(0)), extremes[:, None])
 
     def _emit_payout(self, program: Program, extreme: Rows, price: Rows) -> Rows:
         if self.floating:

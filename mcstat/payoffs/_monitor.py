@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcstat._engine.program import Program
 from mcstat._kernels import basket, crossing
@@ -19,7 +20,7 @@ _MAX_STEP = 1 / 64
 _MIN_STEPS = 16
 
 
-def emit_best(program: Program, groups: Rows, side: float) -> Rows:
+def _emit_best(program: Program, groups: Rows, side: float) -> Rows:
     """The largest along the last axis if `side` is 1, or the smallest if it is -1."""
     out = program.allocate(groups.shape[:-1])
     stage = basket.Extreme(groups, np.ones(groups.shape[-1]), side > 0, out)
@@ -62,10 +63,10 @@ class Monitor:
 
     @property
     def times(self) -> FloatArray:
-        """The nodes that it needs."""
+        """The nodes that it needs. Continuous monitoring starts wherever the path does."""
         if self.dates is not None:
             return merge_times([self.dates, self.maturity])
-        times = np.array([0.0, self.maturity])
+        times = np.array([self.maturity])
         if self.dynamics is None:
             return times
         bridge = self.dynamics.bridge
@@ -73,7 +74,16 @@ class Monitor:
             times = merge_times([times, bridge.times[bridge.times < self.maturity]])
         if self.exact or self.dynamics.max_step is not None:
             return times
-        return subdivide(times, min(_MAX_STEP, self.maturity / _MIN_STEPS))
+        return subdivide(np.append(0, times), min(_MAX_STEP, self.maturity / _MIN_STEPS))[1:]
+
+    def memory(self, name: str, last_exercise: float) -> FloatArray:
+        """The dates that early exercise looks at."""
+        if self.dates is None:
+            raise ValueError(
+                f"payoff cannot be exercised early: {name} needs dates for that, and its "
+                "monitoring is None. Pass a count or the times."
+            )
+        return self.dates[self.dates <= last_exercise + TIME_TOLERANCE]
 
     def count_uniforms(self, nodes: FloatArray) -> int:
         """How many `emit_extreme` needs on a path with these nodes."""
@@ -82,7 +92,7 @@ class Monitor:
     def emit_extreme(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
         """The highest or lowest value seen."""
         values = self._values(path)
-        extreme = emit_best(program, values, self.side)
+        extreme = _emit_best(program, values, self.side)
         if not self.bridged:
             return extreme
         variances, log_scale = self._emit_bridges(program, path)
@@ -94,11 +104,26 @@ class Monitor:
             return program.product(extreme, program.apply("exp", excess), out=extreme)
         return program.linear([1, 1], np.stack([extreme, excess]))
 
+    def emit_running_extremes(
+        self, program: Program, path: PathRows, until: FloatArray
+    ) -> tuple[Rows, NDArray[np.bool_]]:
+        """The extreme seen by each time, and whether there is one. If not, it is the value then."""
+        assert self.dates is not None
+        counts = self.dates.searchsorted(until + TIME_TOLERANCE)
+        values = path.at(self.dates[: counts[-1]]).values[:, 0]
+        running = np.concatenate([values[:1], program.allocate(values[1:].shape)])
+        if len(values) > 1:
+            pairs = np.stack([running[:-1], values[1:]], axis=-1)
+            program.add(basket.Extreme(pairs, np.ones(2), self.side > 0, running[1:]))
+        extremes = path.at(until).values[:, 0]
+        extremes[counts > 0] = running[counts[counts > 0] - 1]
+        return extremes, counts > 0
+
     def emit_survival(self, program: Program, path: PathRows, level: float) -> Rows:
         """The probability, given the path's nodes, that no touch of `level` is seen."""
         values = self._values(path)
         if not self.bridged:
-            return emit_inside(program, emit_best(program, values, self.side), level, self.side)
+            return emit_inside(program, _emit_best(program, values, self.side), level, self.side)
         variances, log_scale = self._emit_bridges(program, path)
         out = program.allocate()
         stage = crossing.Survival(values, variances, self.side, log_scale, level, out)
