@@ -11,10 +11,12 @@ from mcstat._base import Component
 from mcstat._engine.estimate import Estimate
 from mcstat._engine.goal import Goal
 from mcstat._engine.integrand import Integrand
+from mcstat._engine.planning import plan_samples
 from mcstat._engine.run import run
 from mcstat._engine.sampling import Sampling
 from mcstat._engine.seeds import resolve_seed
 from mcstat._typing import RandomStateLike
+from mcstat._validation import check_count
 from mcstat.generators._resolve import resolve_points
 from mcstat.variance_reduction._compose import fit_techniques
 
@@ -139,6 +141,39 @@ class MonteCarloEstimator(Component, ABC):
     def fit_estimate(self, n_samples: float | None = None, **options: Any) -> Estimate:
         """Call `fit`, and then `estimate` with these arguments."""
         return self.fit().estimate(n_samples, **options)
+
+    def samples_needed(
+        self,
+        abs_tol: float | None = None,
+        *,
+        rel_tol: float | None = None,
+        confidence_level: float = 0.95,
+        n_pilot: float = 2**16,
+        random_state: RandomStateLike = None,
+    ) -> int:
+        """Forecast from a pilot run the ``n_samples`` that would meet a tolerance.
+
+        For quasi-random points it extrapolates the rate seen between two pilots, and errs on the
+        large side.
+
+        Parameters
+        ----------
+        abs_tol, rel_tol, confidence_level, random_state
+            As for `estimate`.
+        n_pilot : int, default=2**16
+            The size of the pilot, whose draws are independent of those of `estimate`.
+
+        Returns
+        -------
+        int
+        """
+        fitted = self._require_fitted()
+        if abs_tol is None and rel_tol is None:
+            raise ValueError("Give abs_tol or rel_tol to plan for, got neither.")
+        goal = Goal.checked(abs_tol=abs_tol, rel_tol=rel_tol, confidence_level=confidence_level)
+        size = check_count("n_pilot", n_pilot, at_least=100)
+        seed = fitted.seed(random_state)
+        return plan_samples(fitted.integrand, fitted.sampling, goal, size, seed)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")

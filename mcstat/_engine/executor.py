@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mcstat._engine.memory import check_allocation
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.threads import count_threads
 from mcstat._engine.tiles import COLUMN, SIZE, Span, TileTable
@@ -13,7 +14,8 @@ from mcstat._kernels import transfer
 from mcstat._kernels.stage import MAX_TILE_WIDTH, Stage, run_tiles
 from mcstat._typing import FloatArray, Rows
 
-_MIN_TILE_WIDTH = 32
+_MIN_TILE_WIDTH = 32  # for the sake of the cache; only a very costly sample gets a narrower tile
+_MIN_CHUNK_TILES = 4
 _TILE_DOUBLES = 2**15  # A tile's rows should stay in the second-level cache.
 _BATCH_DOUBLES = 2**23  # The most that a batch for Python stages may hold.
 _CHUNK_COST = 2**26  # About 0.1 s on one thread, after which Python regains control.
@@ -47,10 +49,12 @@ class Executor:
         self._workspace = np.empty(0)
         n_rows, cost = max(program.n_rows, 1), max(program.cost, 1.0)
         self.width = _power_of_two_below(_TILE_DOUBLES / n_rows, _MIN_TILE_WIDTH, MAX_TILE_WIDTH)
+        self.width = _power_of_two_below(_CHUNK_COST / (cost * _MIN_CHUNK_TILES), 1, self.width)
         batches = [stage.batch for stage in program.stages if isinstance(stage, PythonStage)]
         self._compiled = not batches
         if self._compiled:
-            self.chunk_tiles = _power_of_two_below(_CHUNK_COST / (cost * self.width), 4, 2**12)
+            affordable = _CHUNK_COST / (cost * self.width)
+            self.chunk_tiles = _power_of_two_below(affordable, _MIN_CHUNK_TILES, 2**12)
         else:
             batch = min(max(batches), _BATCH_DOUBLES / n_rows)
             self.chunk_tiles = _power_of_two_below(batch / self.width, 1, 2**12)
@@ -109,13 +113,16 @@ def collect(
     key: int = 0,
     n_threads: int | None = None,
     by_row: bool = False,
+    count_name: str = "n_samples",
 ) -> list[FloatArray]:
     """Run `program` over `span`, and return an array (n_samples, *rows.shape) for each output.
 
     With `by_row`, the samples of one row lie together in memory, which is faster to write and to
-    load again. Otherwise the arrays are C-ordered.
+    load again. Otherwise the arrays are C-ordered. `count_name` is the argument to blame if they
+    cannot fit in memory.
     """
     n = span.n_samples
+    check_allocation(count_name, n, sum(rows.size for rows in outputs))
     flat = [np.empty((rows.size, n)).T if by_row else np.empty((n, rows.size)) for rows in outputs]
     store(program, list(zip(outputs, flat, strict=True)), span, key=key, n_threads=n_threads)
     return [array.reshape(n, *rows.shape) for rows, array in zip(outputs, flat, strict=True)]

@@ -1,5 +1,6 @@
 """What the engine averages, and where its points come from."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -112,6 +113,14 @@ class Wrapper(Integrand):
         self.strata = inner.strata
         self.needs_replicates = inner.needs_replicates
         self.deterministic = inner.deterministic
+
+    def for_round(self, points: PointSource, span: Span, key: int) -> Integrand:
+        inner = self.inner.for_round(points, span, key)
+        if inner is self.inner:
+            return self
+        adapted = copy.copy(self)
+        adapted.inner = inner
+        return adapted
 
     def draw(self, program: Program, points: PointSource) -> Draws:
         return self.inner.draw(program, points)

@@ -18,6 +18,7 @@ from mcstat._kernels.stage import Stage
 from mcstat._typing import FloatArray, Rows
 
 NO_ROWS: Rows = np.empty(0, dtype=np.intp)
+MAX_ROWS = 2**24
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class Program:
         """Reserve new rows. Each counts one unit of cost."""
         first, size = self._next_row, math.prod(shape)
         self._next_row += size
+        if self._next_row > MAX_ROWS:
+            raise ValueError(
+                f"One sample needs at least {self._next_row:,} numbers, and the limit is "
+                f"{MAX_ROWS:,}. Use fewer dates, steps, assets or dimensions."
+            )
         self.n_rows = max(self.n_rows, self._next_row)
         self.cost += size
         return np.arange(first, first + size, dtype=np.intp).reshape(shape)

@@ -16,6 +16,7 @@ from mcstat._engine.seeds import stream_key
 from mcstat._engine.summary import Summary, ratio, summarize
 from mcstat._engine.tiles import Span
 from mcstat._engine.trust import Sceptic
+from mcstat._engine.workers import Job, measure_in_order
 from mcstat._warnings import ConvergenceWarning, warn
 
 _FIRST_ROUND = 2**13
@@ -101,8 +102,9 @@ class _Run:
         if adapted is not self.integrand:
             program, outputs = build(adapted, self.sampling.points)
         meter = Meter(program, outputs, self.moments, self.key, self.sampling.n_threads)
-        for chunk in meter.chunks(span):
-            measured = meter.measure(chunk)
+        job = Job(adapted, self.sampling, self.moments.blank(0), self.key)
+        watched = bool(self.bar or self.goal.callback or self.goal.max_seconds)
+        for chunk, measured in measure_in_order(job, meter, meter.chunks(span), watched=watched):
             self.moments.absorb(measured.records, measured.streams)
             if chunk.ends_span:
                 self.n_samples += chunk.span.n_samples * self.integrand.evaluations

@@ -41,3 +41,8 @@ def count_threads(n_threads: int | None) -> int:
     if n_threads is not None:
         return n_threads
     return limit if os.environ.get("OMP_NUM_THREADS") else min(limit, _usable_cores())
+
+
+def share_threads(n_workers: int) -> int:
+    """The threads for one of `n_workers`, which may all be on this machine."""
+    return min(count_threads(None), max(_usable_cores() // n_workers, 1))
