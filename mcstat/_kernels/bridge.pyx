@@ -18,7 +18,7 @@ cdef class BrownianBridge(Stage):
 
     An interval's increment is kept in the row of its first step. The first normal is the increment
     over the whole horizon. Split s cuts the interval that starts at step ``lefts[s]`` at step
-    ``middles[s]``. It is a rotation, where ``cosines[s] ** 2`` is the left part's share of the time.
+    ``middles[s]``. It is a rotation, where ``cosines[s] ** 2`` is the left part's share of time.
     """
 
     cdef const Py_ssize_t* normals

@@ -1,8 +1,23 @@
 """Stochastic models, and the paths that they simulate."""
 
 from mcstat.models._base import Model
+from mcstat.models._brownian import BrownianMotion
+from mcstat.models._cir import CIR
 from mcstat.models._gbm import GBM
+from mcstat.models._heston import Heston
+from mcstat.models._merton import Merton
 from mcstat.models._paths import Paths
 from mcstat.models._piecewise import Piecewise
+from mcstat.models._vasicek import Vasicek
 
-__all__ = ["GBM", "Model", "Paths", "Piecewise"]
+__all__ = [
+    "CIR",
+    "GBM",
+    "BrownianMotion",
+    "Heston",
+    "Merton",
+    "Model",
+    "Paths",
+    "Piecewise",
+    "Vasicek",
+]

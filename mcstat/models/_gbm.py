@@ -4,19 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._engine.program import Program
-from mcstat._kernels import gbm
-from mcstat._linalg import check_correlation
 from mcstat._typing import FloatArray, Rows
-from mcstat._validation import check_array, check_choice, check_float, warn_if_percentage
+from mcstat._validation import check_array, check_choice
 from mcstat.models._base import Model
 from mcstat.models._dynamics import Dynamics, Noise
 from mcstat.models._laws import Bridge, Transition
 from mcstat.models._lognormal import Lognormal
 from mcstat.models._path_rows import PathRows, State
-from mcstat.models._piecewise import Curve, Piecewise
-from mcstat.models._timeline import merge_times
-
-DEFAULT_MAX_STEP = 1 / 64
+from mcstat.models._piecewise import Piecewise
+from mcstat.models._steps import DEFAULT_MAX_STEP, check_max_step, emit_growth
 
 
 class GBM(Model):
@@ -37,7 +33,7 @@ class GBM(Model):
     real_world_drift : float, array-like of shape (n_assets,) or Piecewise, optional
         The expected total return. It replaces `rate` in the drift under the real-world measure,
         and pricing never uses it.
-    scheme : {"exact", "euler"}, default="exact"
+    scheme : {"exact", "euler", "milstein"}, default="exact"
         Only "exact" is free of step bias.
     max_step : float, optional
         The longest step in years. By default the exact scheme steps from date to date, and the
@@ -74,25 +70,17 @@ class GBM(Model):
 
     def _dynamics(self, measure: str = "risk-neutral") -> Dynamics:
         spot = check_array("spot", self.spot, above=0)
-        rate = Curve.checked("rate", self.rate, None)
-        volatility = Curve.checked("volatility", self.volatility, spot.size, at_least=0)
-        dividend = Curve.checked("dividend", self.dividend, spot.size)
-        warn_if_percentage("rate", rate.levels, threshold=1)
-        warn_if_percentage("dividend", dividend.levels, threshold=1)
-        warn_if_percentage("volatility", volatility.levels, threshold=5)
-        total_return = Curve(rate.starts, rate.levels[:, None].repeat(spot.size, axis=1))
-        if self.real_world_drift is not None:
-            drift = Curve.checked("real_world_drift", self.real_world_drift, spot.size)
-            warn_if_percentage("real_world_drift", drift.levels, threshold=1)
-            total_return = drift if measure == "real-world" else total_return
-        elif measure == "real-world":
-            raise ValueError("measure='real-world' needs the model's real_world_drift, got None.")
-        correlation = check_correlation(self.correlation, spot.size)
-        scheme = check_choice("scheme", self.scheme, ["exact", "euler"])
-        max_step = None if scheme == "exact" else DEFAULT_MAX_STEP
-        if self.max_step is not None:
-            max_step = check_float("max_step", self.max_step, above=0)
-        law = Lognormal(spot.ravel(), rate, total_return, dividend, volatility, correlation)
+        law = Lognormal.checked(
+            spot.ravel(),
+            self.rate,
+            self.volatility,
+            self.dividend,
+            self.real_world_drift,
+            measure,
+            self.correlation,
+        )
+        scheme = check_choice("scheme", self.scheme, ["exact", "euler", "milstein"])
+        max_step = check_max_step(self.max_step, None if scheme == "exact" else DEFAULT_MAX_STEP)
         return GbmDynamics(law, scheme, max_step, is_vector=spot.ndim == 1)
 
 
@@ -110,26 +98,24 @@ class GbmDynamics(Dynamics):
         self.correlation = law.correlation
         self.noise_scales = law.volatility.levels.max(axis=0)
         self.max_step = max_step
+        self.scheme = scheme
         self.exact = scheme == "exact"
         self.deterministic = not law.volatility.levels.any()
         if self.n_assets > 1:
             # Across a change of volatilities, the increments would have another correlation.
             self.breakpoints = law.volatility.starts[1:]
-        curves = (law.total_return, law.dividend, law.volatility)
-        changes = np.concatenate([curve.starts[1:] for curve in curves])
-        self.bridge = Bridge(True, self.exact, merge_times([changes]) if changes.size else changes)
+        self.bridge = Bridge(log_scale=True, exact=self.exact, times=law.changes)
 
     def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
         law = self.lognormal
-        variances = self._step_variances(nodes)
+        variances = law.step_variances(nodes)
         drifts = np.diff(law.growth(nodes), axis=0) - (variances / 2 if self.exact else 0)
-        values = np.concatenate([state.values[None], program.allocate(noise.increments.shape)])
-        steps = gbm.GbmSteps(noise.increments, drifts, np.sqrt(variances), self.exact, values)
-        program.add(steps, cost=noise.increments.size)
+        moves = (np.sqrt(variances), noise.increments)
+        values = emit_growth(program, state.values, moves, drifts, self.scheme)
         return PathRows(nodes, values, values[:, :0], self.discount(nodes), None, self.is_vector)
 
     def emit_step_variances(self, program: Program, path: PathRows) -> Rows:
-        return program.constant(self._step_variances(path.times))
+        return program.constant(self.lognormal.step_variances(path.times))
 
     def step_growth(self, nodes: FloatArray) -> FloatArray:
         growth = np.diff(self.lognormal.growth(nodes), axis=0)
@@ -141,6 +127,3 @@ class GbmDynamics(Dynamics):
         law, ends = self.lognormal, np.array([start, end])
         offsets = np.diff(law.growth(ends) - law.variance(ends) / 2, axis=0)
         return Transition(True, 1.0, np.ones(1), offsets, np.diff(law.covariance(ends), axis=0))
-
-    def _step_variances(self, nodes: FloatArray) -> FloatArray:
-        return np.maximum(np.diff(self.lognormal.variance(nodes), axis=0), 0)

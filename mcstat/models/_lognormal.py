@@ -1,12 +1,16 @@
 """The law of geometric Brownian motion, for the methods that can use a closed form."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcstat._linalg import check_correlation
 from mcstat._typing import FloatArray
+from mcstat._validation import warn_if_percentage
 from mcstat.models._piecewise import Curve
+from mcstat.models._timeline import merge_times
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,42 @@ class Lognormal:
     volatility: Curve
     correlation: FloatArray
 
+    @classmethod
+    def checked(
+        cls,
+        spot: FloatArray,
+        rate: object,
+        volatility: object,
+        dividend: object,
+        real_world_drift: object,
+        measure: str,
+        correlation: object = None,
+    ) -> Self:
+        """From a model's parameters, of which `spot` (n_assets,) is checked already."""
+        n_assets = len(spot)
+        rates = Curve.checked("rate", rate, None)
+        volatilities = Curve.checked("volatility", volatility, n_assets, at_least=0)
+        dividends = Curve.checked("dividend", dividend, n_assets)
+        warn_if_percentage("rate", rates.levels, threshold=1)
+        warn_if_percentage("dividend", dividends.levels, threshold=1)
+        warn_if_percentage("volatility", volatilities.levels, threshold=5)
+        total_return = Curve(rates.starts, rates.levels[:, None].repeat(n_assets, axis=1))
+        if real_world_drift is not None:
+            drift = Curve.checked("real_world_drift", real_world_drift, n_assets)
+            warn_if_percentage("real_world_drift", drift.levels, threshold=1)
+            total_return = drift if measure == "real-world" else total_return
+        elif measure == "real-world":
+            raise ValueError("measure='real-world' needs the model's real_world_drift, got None.")
+        matrix = check_correlation(correlation, n_assets)
+        return cls(spot, rates, total_return, dividends, volatilities, matrix)
+
+    @property
+    def changes(self) -> FloatArray:
+        """The times at which the drift or the volatility changes."""
+        curves = (self.total_return, self.dividend, self.volatility)
+        times = np.concatenate([curve.starts[1:] for curve in curves])
+        return merge_times([times]) if times.size else times
+
     def discount(self, times: ArrayLike) -> FloatArray:
         return np.exp(-self.rate.integral(times))
 
@@ -30,6 +70,11 @@ class Lognormal:
     def variance(self, times: ArrayLike) -> FloatArray:
         """The variance of the log price."""
         return Curve(self.volatility.starts, self.volatility.levels**2).integral(times)
+
+    def step_variances(self, nodes: FloatArray) -> FloatArray:
+        """The variance of the change in the log price from each node to the next."""
+        variances = self.variance(nodes)
+        return np.maximum(variances[1:] - variances[:-1], 0)
 
     def covariance(self, times: ArrayLike) -> FloatArray:
         """The covariance of the log prices, with two axes of assets."""

@@ -34,6 +34,7 @@ class PathRows:
     discount: FloatArray  # (n_times,)
     random_discount: Rows | None  # (n_times,)
     is_vector: bool  # Users see the axis of assets.
+    clips_factors: bool = False  # The scheme lets factors go negative, and users see 0 for that.
 
     def at(self, times: ArrayLike) -> Self:
         """The path at some of its times."""
@@ -71,6 +72,7 @@ class PathRows:
     ) -> Paths:
         """What users see, from the contents of `rows` with the samples on the first axis."""
         n_factors = factors.shape[-1]
+        factors = np.maximum(factors, 0) if self.clips_factors else factors
         return Paths(
             self.times,
             values if self.is_vector else values[..., 0],

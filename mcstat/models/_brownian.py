@@ -1,0 +1,110 @@
+"""Arithmetic Brownian motion."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program
+from mcstat._linalg import check_correlation
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import check_array
+from mcstat.models._base import Model
+from mcstat.models._dynamics import Dynamics, Noise
+from mcstat.models._laws import Bridge, Transition
+from mcstat.models._path_rows import PathRows, State
+from mcstat.models._piecewise import Curve
+from mcstat.models._steps import emit_recurrence
+
+
+class BrownianMotion(Model):
+    """``X = x0 + drift t + volatility W``, stepped exactly, and the same under both measures.
+
+    Its paths have a last axis of components if any parameter is a vector or a matrix. Nothing is
+    discounted.
+
+    Parameters
+    ----------
+    drift : float or array-like of shape (n_components,), default=0
+        The mean change in a year.
+    volatility : float or array-like of shape (n_components,), default=1
+        The standard deviation of the change in a year.
+    correlation : float or array-like of shape (n_components, n_components), optional
+        One number for all pairs, or a matrix, which may be singular. By default, independent.
+    x0 : float or array-like of shape (n_components,), default=0
+        The start.
+
+    Examples
+    --------
+    >>> from mcstat.models import BrownianMotion
+    >>> pair = BrownianMotion(correlation=[[1, 0.5], [0.5, 1]])
+    >>> pair.simulate([1, 2, 3], n_paths=1000, random_state=0).shape
+    (1000, 3, 2)
+    """
+
+    def __init__(
+        self,
+        *,
+        drift: ArrayLike = 0,
+        volatility: ArrayLike = 1,
+        correlation: ArrayLike | None = None,
+        x0: ArrayLike = 0,
+    ) -> None:
+        self.drift = drift
+        self.volatility = volatility
+        self.correlation = correlation
+        self.x0 = x0
+
+    def _dynamics(self, measure: str = "risk-neutral") -> Dynamics:
+        x0, drift = check_array("x0", self.x0), check_array("drift", self.drift)
+        volatility = check_array("volatility", self.volatility, at_least=0)
+        given = {"x0": x0, "drift": drift, "volatility": volatility}
+        if self.correlation is not None:
+            given["correlation"] = check_array("correlation", self.correlation, ndim=(0, 2))
+        sizes = {name: len(array) for name, array in given.items() if array.ndim}
+        if len(set(sizes.values())) > 1:
+            listing = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+            raise ValueError(f"The parameters must agree on the number of components: {listing}.")
+        size = max(sizes.values(), default=1)
+        correlation = check_correlation(self.correlation, size, of="components")
+        x0, drift, volatility = (np.full(size, array) for array in (x0, drift, volatility))
+        return BrownianDynamics(x0, drift, volatility, correlation, is_vector=bool(sizes))
+
+
+class BrownianDynamics(Dynamics):
+    name = "BrownianMotion"
+    quantity = "state"
+    rate = Curve(np.zeros(1), np.zeros(1))
+    bridge = Bridge(log_scale=False, exact=True)
+
+    def __init__(
+        self,
+        x0: FloatArray,
+        drift: FloatArray,
+        volatility: FloatArray,
+        correlation: FloatArray,
+        *,
+        is_vector: bool,
+    ) -> None:
+        self.initial_values = x0
+        self.drift = drift
+        self.volatility = self.noise_scales = volatility
+        self.correlation = correlation
+        self.is_vector = is_vector
+        self.deterministic = not volatility.any()
+
+    def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
+        lengths = np.diff(nodes)[:, None]
+        moves = (self.volatility * np.sqrt(lengths), noise.increments)
+        values = emit_recurrence(program, state.values, moves, self.drift * lengths)
+        return PathRows(nodes, values, values[:, :0], self.discount(nodes), None, self.is_vector)
+
+    def emit_step_variances(self, program: Program, path: PathRows) -> Rows:
+        return program.constant(np.outer(np.diff(path.times), self.volatility**2))
+
+    def mean_discounted_values(self, nodes: FloatArray) -> FloatArray:
+        return self.initial_values + np.outer(nodes - nodes[0], self.drift)
+
+    def transition(self, start: float, end: float) -> Transition:
+        covariance = np.outer(self.volatility, self.volatility) * self.correlation * (end - start)
+        return Transition(
+            False, 1.0, np.ones(1), self.drift[None] * (end - start), covariance[None]
+        )

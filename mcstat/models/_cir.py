@@ -1,0 +1,91 @@
+"""The square-root short rate of Cox, Ingersoll and Ross."""
+
+import numpy as np
+
+from mcstat._engine.program import Program
+from mcstat._kernels import square_root
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import warn_if_percentage
+from mcstat.analytic._bonds import cir_coefficients
+from mcstat.models._affine_rate import AffineRateDynamics, RateParameters
+from mcstat.models._base import Model
+from mcstat.models._dynamics import Dynamics, Noise
+from mcstat.models._path_rows import PathRows, State
+from mcstat.models._square_root import DEFAULT_MAX_STEP, SquareRoot
+from mcstat.models._steps import allocate_after, check_max_step, emit_weighted_sum
+
+
+class CIR(Model):
+    """The short rate ``dr = kappa (theta - r) dt + sigma sqrt(r) dW``, risk-neutral.
+
+    The values of its paths are the rate, and each path has its own `discount`. Andersen's (2008)
+    quadratic-exponential steps give the rate its exact mean and variance and keep it from going
+    negative, whether or not the Feller condition holds. A small step bias remains.
+
+    Parameters
+    ----------
+    r0, theta : float
+        Today's rate and its long-run mean.
+    kappa : float
+        The speed of mean reversion.
+    sigma : float
+        The volatility.
+    market_price_of_risk : float, default=0
+        The real-world drift is greater by this times ``sigma * r``. Pricing never uses it.
+    max_step : float, default=1/32
+        The longest step in years.
+
+    Examples
+    --------
+    >>> from mcstat.models import CIR
+    >>> model = CIR(r0=0.05, kappa=0.1, theta=0.1, sigma=0.5)
+    >>> print(model.simulate([10], n_paths=1000, random_state=0).values.min())
+    0.0
+    """
+
+    def __init__(
+        self,
+        r0: float,
+        kappa: float,
+        theta: float,
+        sigma: float,
+        *,
+        market_price_of_risk: float = 0,
+        max_step: float | None = DEFAULT_MAX_STEP,
+    ) -> None:
+        self.r0 = r0
+        self.kappa = kappa
+        self.theta = theta
+        self.sigma = sigma
+        self.market_price_of_risk = market_price_of_risk
+        self.max_step = max_step
+
+    def _dynamics(self, measure: str = "risk-neutral") -> Dynamics:
+        parameters = RateParameters.checked(self, measure, least_rate=0)
+        warn_if_percentage("sigma", parameters.sigma, threshold=5)
+        dynamics = CirDynamics(parameters, check_max_step(self.max_step, DEFAULT_MAX_STEP))
+        dynamics.deterministic |= parameters.r0 == parameters.kappa * parameters.theta == 0
+        return dynamics
+
+
+class CirDynamics(AffineRateDynamics):
+    name = "CIR"
+    exact = False
+
+    def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
+        p, lengths = self.parameters, np.diff(nodes)
+        process = SquareRoot(p.kappa * p.theta, p.kappa - p.premium * p.sigma, p.sigma)
+        rates = allocate_after(program, state.values, len(lengths))
+        table = process.qe_table(lengths)
+        steps = square_root.SquareRootSteps(table, p.sigma, noise.increments, rates)
+        program.add(steps, cost=4 * len(lengths))
+        interest = self.emit_interest(program, rates, lengths, process.pull, process.kappa)
+        return self.emit_path(program, nodes, rates, interest)
+
+    def emit_step_variances(self, program: Program, path: PathRows) -> Rows:
+        weights = self.parameters.sigma**2 * np.diff(path.times)[:, None] / 2
+        return emit_weighted_sum(program, (weights, path.values[:-1]), (weights, path.values[1:]))
+
+    def bond_coefficients(self, tenors: FloatArray) -> tuple[FloatArray, FloatArray]:
+        p = self.parameters
+        return cir_coefficients(tenors, p.kappa, p.theta, p.sigma)

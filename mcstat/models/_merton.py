@@ -1,0 +1,208 @@
+"""Merton's jump diffusion."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from mcstat._engine.program import Program
+from mcstat._kernels import gbm
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import check_float
+from mcstat.models._base import Model
+from mcstat.models._dynamics import Dynamics, Noise
+from mcstat.models._laws import Bridge, Transition
+from mcstat.models._lognormal import Lognormal
+from mcstat.models._path_rows import PathRows, State
+from mcstat.models._piecewise import Curve, Piecewise
+from mcstat.models._steps import check_max_step, emit_growth, emit_recurrence
+
+_MAX_TABLE_SIZE = 2**25
+
+
+class Merton(Model):
+    """Geometric Brownian motion with lognormal jumps at the times of a Poisson process.
+
+    The drift makes up for the jumps, so the price grows at ``rate - dividend`` on average. Steps
+    are exact however long they are, and however many jumps they hold.
+
+    Parameters
+    ----------
+    spot : float
+        Today's price.
+    rate : float or Piecewise
+        The continuously compounded interest rate.
+    volatility : float or Piecewise
+        The volatility between jumps.
+    jump_intensity : float
+        The mean number of jumps in a year.
+    jump_mean, jump_std : float
+        The mean and standard deviation of the log of the factor by which a jump moves the price.
+    dividend : float or Piecewise, default=0
+        The continuous dividend yield.
+    real_world_drift : float or Piecewise, optional
+        The expected total return under the real-world measure. The jumps keep their law.
+    max_step : float, optional
+        The longest step in years, which matters only to continuous barriers and lookbacks.
+
+    Examples
+    --------
+    >>> from mcstat.models import Merton
+    >>> model = Merton(100, 0.05, 0.2, jump_intensity=0.5, jump_mean=-0.1, jump_std=0.15)
+    >>> model.simulate([0.5, 1], n_paths=1000, random_state=0).shape
+    (1000, 2)
+    """
+
+    def __init__(
+        self,
+        spot: float,
+        rate: float | Piecewise,
+        volatility: float | Piecewise,
+        jump_intensity: float,
+        jump_mean: float,
+        jump_std: float,
+        *,
+        dividend: float | Piecewise = 0,
+        real_world_drift: float | Piecewise | None = None,
+        max_step: float | None = None,
+    ) -> None:
+        self.spot = spot
+        self.rate = rate
+        self.volatility = volatility
+        self.jump_intensity = jump_intensity
+        self.jump_mean = jump_mean
+        self.jump_std = jump_std
+        self.dividend = dividend
+        self.real_world_drift = real_world_drift
+        self.max_step = max_step
+
+    def _dynamics(self, measure: str = "risk-neutral") -> Dynamics:
+        spot = np.array([check_float("spot", self.spot, above=0)])
+        diffusion = Lognormal.checked(
+            spot, self.rate, self.volatility, self.dividend, self.real_world_drift, measure
+        )
+        jumps = Jumps(
+            check_float("jump_intensity", self.jump_intensity, at_least=0),
+            check_float("jump_mean", self.jump_mean, at_least=-100, at_most=100),
+            check_float("jump_std", self.jump_std, at_least=0, at_most=10) ** 2,
+        )
+        return MertonDynamics(diffusion, jumps, check_max_step(self.max_step, None))
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """How often jumps come, and the normal law of the log of each."""
+
+    intensity: float
+    mean: float
+    variance: float
+
+    @property
+    def log_mean_factor(self) -> float:
+        return self.mean + self.variance / 2
+
+    def likely_counts(self, lengths: FloatArray) -> FloatArray:
+        """For each length of time, a row of counts that holds all but 1e-16 of the probability."""
+        means = self.intensity * lengths
+        reach = 8.5 * np.sqrt(means)
+        least = np.floor(np.maximum(means - reach, 0))
+        size = np.ceil(means + reach + 12 - least).max(initial=1)
+        if size * len(lengths) > _MAX_TABLE_SIZE:
+            raise ValueError(
+                f"jump_intensity={self.intensity:g} needs {size * len(lengths):,.0f} tabulated "
+                f"counts of jumps for these dates, and the limit is {_MAX_TABLE_SIZE:,}."
+            )
+        return least[:, None] + np.arange(size)
+
+    def emit_counts(self, program: Program, nodes: FloatArray, uniforms: Rows) -> Rows:
+        lengths, choices = np.unique(np.diff(nodes), return_inverse=True)
+        likely = self.likely_counts(lengths)
+        tables = special.pdtr(likely, self.intensity * lengths[:, None])
+        counts = program.allocate(uniforms.shape)
+        stage = gbm.JumpCounts(uniforms, choices, likely[:, 0], tables, counts)
+        program.add(stage, cost=counts.size * min(1 + self.intensity * lengths.max(initial=0), 20))
+        return counts
+
+
+class MertonDynamics(Dynamics):
+    """A uniform gives each step's count of jumps. Given that, one normal gives its whole move."""
+
+    name = "Merton"
+    uniforms_per_step = 1
+
+    def __init__(self, diffusion: Lognormal, jumps: Jumps, max_step: float | None) -> None:
+        self.diffusion = diffusion
+        self.jumps = jumps
+        self.rate = diffusion.rate
+        self.initial_values = diffusion.spot
+        self.max_step = max_step
+        self._jump_variance_rate = jumps.intensity * (jumps.mean**2 + jumps.variance)
+        self.deterministic = not (self._jump_variance_rate or diffusion.volatility.levels.any())
+        self.bridge = Bridge(True, not self._jump_variance_rate, diffusion.changes)
+
+    def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
+        variances, jumps = self.diffusion.step_variances(nodes), self.jumps
+        moves = jumps.emit_counts(program, nodes, noise.uniforms)
+        stage = gbm.JumpMoves(moves, noise.increments, variances, jumps.mean, jumps.variance)
+        program.add(stage, cost=moves.size)
+        values = emit_growth(program, state.values, (1, moves), self._drifts(nodes) - variances / 2)
+        return PathRows(nodes, values, values[:, :0], self.discount(nodes), None, False)
+
+    def _drifts(self, nodes: FloatArray) -> FloatArray:
+        """The log of each step's mean growth if it has no jump."""
+        compensator = self.jumps.intensity * math.expm1(self.jumps.log_mean_factor)
+        return np.diff(self.diffusion.growth(nodes) - compensator * nodes[:, None], axis=0)
+
+    def emit_step_variances(self, program: Program, path: PathRows) -> Rows:
+        return program.constant(self.diffusion.step_variances(path.times))
+
+    def step_growth(self, nodes: FloatArray) -> FloatArray:
+        return np.exp(np.diff(self.diffusion.growth(nodes), axis=0))
+
+    def twin(self, horizon: float) -> Lognormal:
+        volatility = self.diffusion.volatility
+        levels = np.sqrt(volatility.levels**2 + self._jump_variance_rate)
+        return replace(self.diffusion, volatility=Curve(volatility.starts, levels))
+
+    def conditional(self) -> Dynamics | None:
+        return MertonGivenJumps(self.diffusion, self.jumps, self.max_step)
+
+    def transition(self, start: float, end: float) -> Transition | None:
+        ends, jumps = np.array([start, end]), self.jumps
+        counts = jumps.likely_counts(np.diff(ends))[0]
+        weights = np.diff(special.pdtr(counts, jumps.intensity * (end - start)), prepend=0)
+        counts, weights = counts[weights > 1e-15, None], weights[weights > 1e-15]
+        variance = self.diffusion.step_variances(ends)
+        offsets = self._drifts(ends) - variance / 2 + jumps.mean * counts
+        covariances = (variance + jumps.variance * counts)[..., None]
+        return Transition(True, 1.0, weights, offsets, covariances)
+
+
+class MertonGivenJumps(MertonDynamics):
+    """The mean of the price and the variance of its log, given the counts of jumps."""
+
+    correlation = np.empty((0, 0))
+    noise_scales = np.empty(0)
+    initial_factors = np.zeros(1)
+
+    def __init__(self, diffusion: Lognormal, jumps: Jumps, max_step: float | None) -> None:
+        super().__init__(diffusion, jumps, max_step)
+        self.bridge = None
+        self.deterministic = not self._jump_variance_rate
+
+    def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
+        jumps = self.jumps
+        counts = jumps.emit_counts(program, nodes, noise.uniforms)
+        moves = (jumps.log_mean_factor, counts)
+        forwards = emit_growth(program, state.values, moves, self._drifts(nodes))
+        variances = emit_recurrence(
+            program, state.factors, (jumps.variance, counts), self.diffusion.step_variances(nodes)
+        )
+        return PathRows(nodes, forwards, variances, self.discount(nodes), None, False)
+
+    def conditional(self) -> None:
+        return None
+
+    def transition(self, start: float, end: float) -> None:
+        return None

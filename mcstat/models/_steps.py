@@ -1,0 +1,65 @@
+"""Pieces that the schemes of several models share."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program, spread
+from mcstat._kernels import gbm, weighted_sum
+from mcstat._typing import Rows
+from mcstat._validation import check_float
+
+DEFAULT_MAX_STEP = 1 / 64
+
+
+def check_max_step(value: object, default: float | None) -> float | None:
+    return default if value is None else check_float("max_step", value, above=0)
+
+
+def allocate_after(program: Program, start: Rows, n_steps: int) -> Rows:
+    """The rows of a quantity at every node: `start` itself, and then new ones."""
+    return np.concatenate([start[None], program.allocate((n_steps, *start.shape))])
+
+
+def emit_weighted_sum(
+    program: Program,
+    first: tuple[ArrayLike, Rows],
+    second: tuple[ArrayLike, Rows],
+    offset: ArrayLike = 0,
+    *,
+    out: Rows | None = None,
+) -> Rows:
+    """``a * x + b * y + offset`` for the pairs (a, x) and (b, y), one row after another."""
+    (a, x), (b, y) = first, second
+    out = program.allocate(x.shape) if out is None else out
+    a, b, offset = (spread(numbers, out.shape) for numbers in (a, b, offset))
+    program.add(weighted_sum.WeightedSum(a, x, b, y, offset, out))
+    return out
+
+
+def emit_recurrence(
+    program: Program,
+    start: Rows,
+    moves: tuple[ArrayLike, Rows],
+    offset: ArrayLike = 0,
+    *,
+    decay: ArrayLike = 1,
+) -> Rows:
+    """From `start`, step by ``decay * x + b * y + offset``, where `moves` is (b, y)."""
+    levels = allocate_after(program, start, len(moves[1]))
+    emit_weighted_sum(program, (decay, levels[:-1]), moves, offset, out=levels[1:])
+    return levels
+
+
+def emit_growth(
+    program: Program,
+    start: Rows,
+    moves: tuple[ArrayLike, Rows],
+    drifts: ArrayLike,
+    scheme: str = "exact",
+) -> Rows:
+    """From `start` (n_assets,), multiply by ``exp(drifts + b * y)``, where `moves` is (b, y)."""
+    shocks, rows = moves
+    values = allocate_after(program, start, len(rows))
+    drifts, shocks = spread(drifts, rows.shape), spread(shocks, rows.shape)
+    program.add(gbm.GbmSteps(rows, drifts, shocks, scheme, values), cost=rows.size)
+    return values

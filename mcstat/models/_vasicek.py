@@ -1,0 +1,121 @@
+"""Vasicek's Gaussian short rate."""
+
+import numpy as np
+from scipy.special import exprel
+
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import warn_if_percentage
+from mcstat.analytic._bonds import vasicek_coefficients
+from mcstat.models._affine_rate import AffineRateDynamics, RateParameters, bridge_moments
+from mcstat.models._base import Model
+from mcstat.models._dynamics import Dynamics, Noise
+from mcstat.models._laws import Transition
+from mcstat.models._path_rows import PathRows, State
+from mcstat.models._steps import check_max_step, emit_recurrence, emit_weighted_sum
+
+
+class Vasicek(Model):
+    """The short rate ``dr = kappa (theta - r) dt + sigma dW``, under the risk-neutral measure.
+
+    The values of its paths are the rate, and each path has its own `discount`. The rate and its
+    integral are drawn from their joint law, so steps of any length are exact.
+
+    Parameters
+    ----------
+    r0, theta : float
+        Today's rate and its long-run mean. They may be negative.
+    kappa : float
+        The speed of mean reversion, which may be 0.
+    sigma : float
+        The volatility, in units of the rate.
+    market_price_of_risk : float, default=0
+        The real-world drift is greater by this times `sigma`. Pricing never uses it.
+    max_step : float, optional
+        The longest step in years, which matters only to continuous barriers and lookbacks.
+
+    Examples
+    --------
+    >>> from mcstat.models import Vasicek
+    >>> model = Vasicek(r0=0.03, kappa=0.5, theta=0.05, sigma=0.01)
+    >>> paths = model.simulate([1, 5], n_paths=10_000, random_state=0)
+    >>> print(paths.discount.mean(axis=0).round(2))
+    [0.97 0.81]
+    """
+
+    def __init__(
+        self,
+        r0: float,
+        kappa: float,
+        theta: float,
+        sigma: float,
+        *,
+        market_price_of_risk: float = 0,
+        max_step: float | None = None,
+    ) -> None:
+        self.r0 = r0
+        self.kappa = kappa
+        self.theta = theta
+        self.sigma = sigma
+        self.market_price_of_risk = market_price_of_risk
+        self.max_step = max_step
+
+    def _dynamics(self, measure: str = "risk-neutral") -> Dynamics:
+        parameters = RateParameters.checked(self, measure, least_rate=None)
+        warn_if_percentage("sigma", parameters.sigma, threshold=1)
+        return VasicekDynamics(parameters, check_max_step(self.max_step, None))
+
+
+class VasicekDynamics(AffineRateDynamics):
+    """The first noise moves the rate. The second is what that leaves open about its integral."""
+
+    name = "Vasicek"
+    correlation = np.eye(2)
+    noise_scales = np.array([1, 0.05])
+
+    @property
+    def _pull(self) -> float:
+        p = self.parameters
+        return p.kappa * p.theta + p.premium * p.sigma
+
+    def _rate_law(self, lengths: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The slope and offset of the later rate's mean, and its variance."""
+        x, sigma = -self.parameters.kappa * lengths, self.parameters.sigma
+        return np.exp(x), self._pull * lengths * exprel(x), sigma**2 * lengths * exprel(2 * x)
+
+    def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
+        p, lengths = self.parameters, np.diff(nodes)
+        decay, offsets, variances = self._rate_law(lengths[:, None])
+        moves = (np.sqrt(variances), noise.increments[:, :1])
+        rates = emit_recurrence(program, state.values, moves, offsets, decay=decay)
+        interest = self.emit_interest(program, rates, lengths, self._pull, p.kappa)
+        deviations = p.sigma * np.sqrt(bridge_moments(p.kappa, lengths[:, None])[1])
+        residuals = (deviations, noise.increments[:, 1:])
+        emit_weighted_sum(program, (1, interest), residuals, out=interest)
+        return self.emit_path(program, nodes, rates, interest)
+
+    def emit_step_variances(self, program: Program, path: PathRows) -> Rows:
+        return program.constant(self.parameters.sigma**2 * np.diff(path.times)[:, None])
+
+    def bond_coefficients(self, tenors: FloatArray) -> tuple[FloatArray, FloatArray]:
+        p = self.parameters
+        return vasicek_coefficients(tenors, p.kappa, p.theta, p.sigma)
+
+    def mean_discount(self, nodes: FloatArray) -> FloatArray | None:
+        a, b = self.bond_coefficients(nodes - nodes[0])
+        return None if self.parameters.premium else np.exp(a - b * self.parameters.r0)
+
+    def mean_discounted_values(self, nodes: FloatArray) -> FloatArray | None:
+        bonds = self.mean_discount(nodes)
+        slopes, offsets, _ = self._forward_law(nodes - nodes[0])
+        return None if bonds is None else (bonds * (slopes * self.parameters.r0 + offsets))[:, None]
+
+    def transition(self, start: float, end: float) -> Transition:
+        slope, offset, variance = self._forward_law(np.array([end - start]))
+        return Transition(False, slope.item(), np.ones(1), offset[None], variance[None, None])
+
+    def _forward_law(self, lengths: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        # Weighting by the discount lowers the mean by the covariance of the rate and its integral.
+        slopes, offsets, variances = self._rate_law(lengths)
+        weights, _ = bridge_moments(self.parameters.kappa, lengths)
+        return slopes, offsets - weights * variances, variances
