@@ -1,28 +1,48 @@
 """Fast Monte Carlo and quasi-Monte Carlo for finance and research, with honest error bars."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mcstat._config import show_config
 from mcstat._engine.estimate import Estimate
-from mcstat._pricer import Pricer
 from mcstat._warnings import ConvergenceWarning, McstatWarning, ReliabilityWarning
+
+if TYPE_CHECKING:
+    from mcstat._expectation import Expectation
+    from mcstat._integral import Integral
+    from mcstat._multilevel import Multilevel
+    from mcstat._pricer import Pricer
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
     "Estimate",
+    "Expectation",
+    "Integral",
     "McstatWarning",
+    "Multilevel",
     "Pricer",
     "ReliabilityWarning",
     "show_config",
 ]
 
-_LAZY = {"Expectation": "_expectation", "Integral": "_integral", "Multilevel": "_multilevel"}
+# These load on first use, so that a script pays only for the parts that it needs.
+_ESTIMATORS = ("Expectation", "Integral", "Multilevel", "Pricer")
+_PACKAGES = (
+    *("analytic", "diagnostics", "exercise", "generators", "models", "payoffs", "plot", "risk"),
+    *("samplers", "variance_reduction"),
+)
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(importlib.import_module(f"mcstat.{_LAZY[name]}"), name)
+    if name in _ESTIMATORS:
+        globals()[name] = getattr(importlib.import_module(f"mcstat._{name.lower()}"), name)
+        return globals()[name]
+    if name in _PACKAGES:
+        return importlib.import_module(f"mcstat.{name}")
     raise AttributeError(f"module 'mcstat' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_PACKAGES, "__version__"])

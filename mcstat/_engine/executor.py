@@ -56,7 +56,8 @@ class Executor:
             affordable = _CHUNK_COST / (cost * self.width)
             self.chunk_tiles = _power_of_two_below(affordable, _MIN_CHUNK_TILES, 2**12)
         else:
-            batch = min(max(batches), _BATCH_DOUBLES / n_rows)
+            batch = min(max(batches), _BATCH_DOUBLES / n_rows, 2 * _CHUNK_COST / cost)
+            self.width = _power_of_two_below(batch, 1, self.width)
             self.chunk_tiles = _power_of_two_below(batch / self.width, 1, 2**12)
 
     def run(

@@ -79,6 +79,8 @@ class Integrand(ABC):
     needs_replicates = False
     # The outputs that are known to be constant. No other is believed when every sample is zero.
     deterministic: bool | NDArray[np.bool_] = False
+    # It is added to an estimate with a larger error, so it may be zero on most samples or on all.
+    is_correction = False
 
     @property
     def dimension(self) -> int:
@@ -113,6 +115,7 @@ class Wrapper(Integrand):
         self.strata = inner.strata
         self.needs_replicates = inner.needs_replicates
         self.deterministic = inner.deterministic
+        self.is_correction = inner.is_correction
 
     def for_round(self, points: PointSource, span: Span, key: int) -> Integrand:
         inner = self.inner.for_round(points, span, key)

@@ -70,7 +70,7 @@ class _Run:
         finally:
             if self.bar:
                 self.bar.close()
-        if not self.sampling.points.randomized:
+        if self.integrand.is_correction or not self.sampling.points.randomized:
             return self.estimate(summary, converged=reached)
         self.sceptic.warn_if_doubtful(summary, self.n_samples)
         return self.estimate(summary, converged=reached and not self.sceptic.unseen(summary).any())
@@ -133,7 +133,8 @@ class _Run:
         half_width = np.where(summary.flat, 0.0, (high - low) / 2)
         allowed = self.goal.allowed_half_width(summary.value)
         if (half_width <= allowed).all():
-            return 2 * n if self.sceptic.wants_more(summary, n) else n
+            doubtful = not self.integrand.is_correction and self.sceptic.wants_more(summary, n)
+            return 2 * n if doubtful else n
         if not self.design.independent:
             return 2 * n
         # Aim a little past the forecast, but don't stake much on an early variance.
