@@ -5,4 +5,6 @@ from mcstat._kernels.stage import Stage
 from mcstat._typing import Rows
 
 class SobolUniforms(Stage):
-    def __init__(self, rows: Rows, directions: NDArray[np.uint32], scramble: bool) -> None: ...
+    def __init__(
+        self, rows: Rows, directions: NDArray[np.uint32], randomize: str | None
+    ) -> None: ...

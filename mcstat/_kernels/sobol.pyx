@@ -1,16 +1,29 @@
 """Sobol points by index, in Gray-code order.
 
-Direction numbers and points are held with their digits reversed, first digit in the lowest bit.
-Carries then run from early digits to late ones, so sums and products are nested scrambles.
+Direction numbers are held with their digits reversed, first digit in the lowest bit. Carries then
+run from early digits to late ones, so sums and products are nested scrambles.
 """
 
 from libc.stdint cimport uint32_t, uint64_t
 
 from mcstat._kernels.stage cimport MAX_WIDTH, Stage, Tile, row
 from mcstat._kernels.streams cimport coordinate_key, subkey, unit_interval
+from mcstat._kernels.vmath cimport from_bits
 
 cdef enum:
     DIGITS = 32
+    TILE_DIGITS = 9  # MAX_WIDTH is 2^9.
+
+cdef enum Randomization:
+    PLAIN
+    OWEN
+    LINEAR
+    DIGITAL_SHIFT
+    SHIFT
+
+ctypedef fused Word:
+    uint32_t
+    uint64_t
 
 
 cdef inline uint32_t reverse_digits(uint32_t x) noexcept nogil:
@@ -20,30 +33,67 @@ cdef inline uint32_t reverse_digits(uint32_t x) noexcept nogil:
     return (x >> 24) | ((x >> 8) & 0xFF00U) | ((x << 8) & 0xFF0000U) | (x << 24)
 
 
-cdef inline void fill_digits(
+cdef inline Word combine(const Word* columns, uint32_t selection) noexcept nogil:
+    # A matrix times a vector, modulo 2.
+    cdef Word total = 0
+    while selection:
+        total ^= columns[0] & (<Word> 0 - (selection & 1U))
+        columns += 1
+        selection >>= 1
+    return total
+
+
+cdef inline Py_ssize_t fill_run(
+    const Word* directions, Word first, uint64_t start, Word* out, Py_ssize_t n
+) noexcept nogil:
+    # Fill up to `n` points, as far as the aligned run at `start` goes, and return their number.
+    # In an aligned run of 2^m points, the second half is the first half XOR one constant.
+    cdef Py_ssize_t size = 1, digit = 0, count, i
+    cdef Word step, previous = 0
+    out[0] = first
+    while size < n and not start & size:
+        step = directions[digit] ^ previous
+        previous = directions[digit]
+        count = min(size, n - size)
+        for i in range(count):
+            out[size + i] = out[i] ^ step
+        size += count
+        digit += 1
+    return size
+
+
+cdef inline uint32_t reversed_point(const uint32_t* directions, uint64_t index) noexcept nogil:
+    return combine(directions, <uint32_t> (index ^ (index >> 1)))
+
+
+cdef inline void fill_reversed(
     const uint32_t* directions, uint64_t start, uint32_t* out, Py_ssize_t n
 ) noexcept nogil:
-    # In an aligned run of 2^m points, the second half is the first half XOR one constant.
-    cdef uint32_t gray, step
-    cdef Py_ssize_t digit, size, count, i
-    while n > 0:
-        gray = <uint32_t> (start ^ (start >> 1))
-        step = 0
-        for digit in range(DIGITS):
-            step ^= directions[digit] & (0U - ((gray >> <uint32_t> digit) & 1U))
-        out[0] = step
-        size = 1
-        digit = 0
-        while size < n and not start & size:
-            step = directions[digit] ^ (directions[digit - 1] if digit else 0U)
-            count = min(size, n - size)
-            for i in range(count):
-                out[size + i] = out[i] ^ step
-            size += count
-            digit += 1
-        start += size
-        out += size
-        n -= size
+    cdef Py_ssize_t done = 0
+    cdef uint32_t first
+    while done < n:
+        first = reversed_point(directions, start + done)
+        done += fill_run(directions, first, start + done, out + done, n - done)
+
+
+cdef inline void fill_linear(
+    const uint32_t* directions, uint64_t key, bint scramble, uint64_t start, uint64_t* out,
+    Py_ssize_t n,
+) noexcept nogil:
+    # Points as 64-bit fractions, times a random triangular matrix (Matousek, 1998) or the identity.
+    # Indices below 2^m have m digits, so the matrix needs only m columns.
+    cdef uint64_t[DIGITS] columns
+    cdef uint64_t[TILE_DIGITS] steps
+    cdef uint64_t first
+    cdef Py_ssize_t digit = 0, done = 0
+    while (start + n - 1) >> digit:
+        columns[digit] = ((subkey(key, digit) if scramble else 0) | (1ULL << 63)) >> digit
+        if (n - 1) >> digit:
+            steps[digit] = combine(&columns[0], directions[digit])
+        digit += 1
+    while done < n:
+        first = combine(&columns[0], reversed_point(directions, start + done))
+        done += fill_run(&steps[0], first, start + done, out + done, n - done)
 
 
 cdef inline void owen_scramble(
@@ -72,30 +122,46 @@ cdef inline void owen_scramble(
 cdef class SobolUniforms(Stage):
     """Fill `rows` with Sobol coordinates; `directions` has 32 reversed numbers for each.
 
-    Unscrambled points are exact, the origin included.
+    Unrandomised points are exact, the origin included.
     """
 
     cdef const Py_ssize_t* rows
     cdef const uint32_t* directions
     cdef Py_ssize_t n_rows
-    cdef bint scramble
+    cdef Randomization randomization
 
-    def __init__(self, rows, directions, scramble):
+    def __init__(self, rows, directions, randomize):
         self.rows = self.keep_rows(rows)
         self.directions = <const uint32_t*> self.keep(directions, "uint32")
         self.n_rows = rows.size
-        self.scramble = scramble
+        self.randomization = {
+            None: PLAIN, "owen": OWEN, "linear": LINEAR, "digital-shift": DIGITAL_SHIFT,
+            "shift": SHIFT,
+        }[randomize]
 
     cdef int run(self, const Tile* tile) except -1 nogil:
         cdef uint32_t[MAX_WIDTH] digits
+        cdef uint64_t[MAX_WIDTH] fractions
+        cdef const uint32_t* directions
+        cdef uint64_t key
         cdef double* out
         cdef Py_ssize_t n = tile.n, i, j
         for j in range(self.n_rows):
             out = row(tile, self.rows[j])
-            fill_digits(self.directions + j * DIGITS, tile.start, digits, n)
-            if self.scramble:
-                owen_scramble(digits, coordinate_key(tile.key, tile.stream, j), out, n)
+            directions = self.directions + j * DIGITS
+            key = coordinate_key(tile.key, tile.stream, j)
+            if self.randomization == OWEN:
+                fill_reversed(directions, tile.start, digits, n)
+                owen_scramble(digits, key, out, n)
+                continue
+            fill_linear(directions, key, self.randomization == LINEAR, tile.start, fractions, n)
+            if self.randomization == PLAIN:
+                for i in range(n):
+                    out[i] = from_bits((fractions[i] >> 12) | 0x3FF0000000000000ULL) - 1
+            elif self.randomization == SHIFT:
+                for i in range(n):
+                    out[i] = unit_interval(fractions[i] + key)
             else:
                 for i in range(n):
-                    out[i] = reverse_digits(digits[i]) * 2.3283064365386963e-10
+                    out[i] = unit_interval(fractions[i] ^ key)
         return 0

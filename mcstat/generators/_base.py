@@ -1,24 +1,41 @@
 """What all generators share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 from mcstat._base import Component
-from mcstat._engine.executor import collect
-from mcstat._engine.integrand import PointSource
-from mcstat._engine.program import Program
-from mcstat._engine.seeds import resolve_seed, stream_key
+from mcstat._engine.seeds import resolve_seed
 from mcstat._engine.threads import check_n_threads
-from mcstat._engine.tiles import Span
 from mcstat._typing import FloatArray, RandomStateLike
-from mcstat._validation import check_count
+from mcstat._validation import check_choice, check_count, describe
+from mcstat.generators._source import Source
+
+if TYPE_CHECKING:
+    from scipy.stats.qmc import QMCEngine
+
+
+def check_randomize(randomize: object, choices: Collection[str]) -> str | None:
+    """Return the randomisation that `randomize` names, or None for the plain sequence."""
+    if randomize is None:
+        return None
+    if not isinstance(randomize, str):
+        raise TypeError(
+            f"randomize must be one of {list(choices)}, or None for the plain sequence, got "
+            f"{describe(randomize)}."
+        )
+    return check_choice("randomize", randomize, choices)
 
 
 class PointGenerator(Component, ABC):
     """A source of points in the unit cube. It holds no seed and no cursor."""
 
     @abstractmethod
-    def _source(self) -> PointSource:
+    def _source(self) -> Source:
         """Check the settings."""
+
+    def _check_start(self, start: object) -> int:
+        return check_count("start", start, at_least=0)
 
     def points(
         self,
@@ -50,20 +67,38 @@ class PointGenerator(Component, ABC):
         ndarray of shape (n, d)
         """
         source = self._source()
-        n = check_count("n", n, at_least=0)
-        start = check_count("start", start, at_least=0)
-        if start + n > source.max_points:
-            raise ValueError(
-                f"start + n must be at most {source.max_points:,}, where the {source.name} "
-                f"sequence ends, got start={start:,} and n={n:,}."
-            )
-        replicate = check_count("replicate", replicate, at_least=0, at_most=2**32 - 1)
-        program = Program()
-        rows = source.emit(program, check_count("d", d))
-        return collect(
-            program,
-            [rows],
-            Span.of(n, start=start, replicate=replicate),
-            key=stream_key(resolve_seed(random_state), "sample"),
-            n_threads=check_n_threads(n_threads),
-        )[0]
+        return source.draw(
+            n,
+            source.check_dimension(d),
+            self._check_start(start),
+            check_count("replicate", replicate, at_least=0, at_most=2**32 - 1),
+            resolve_seed(random_state),
+            check_n_threads(n_threads),
+        )
+
+    def to_scipy(self, d: int, random_state: RandomStateLike = None) -> "QMCEngine":
+        """Return an engine for `scipy.stats.qmc` and `scipy.integrate.qmc_quad`.
+
+        Parameters
+        ----------
+        d : int
+            The number of coordinates.
+        random_state : int, SeedSequence, Generator or RandomState, optional
+            The seed. The engine walks through the points that `points` gives for it.
+
+        Returns
+        -------
+        scipy.stats.qmc.QMCEngine
+
+        Examples
+        --------
+        >>> from scipy.stats import qmc
+        >>> from mcstat.generators import Faure
+        >>> engine = Faure().to_scipy(2, random_state=0)
+        >>> qmc.MultivariateNormalQMC([0, 0], engine=engine).random(8).shape
+        (8, 2)
+        """
+        from mcstat.generators._scipy import Engine
+
+        source = self._source()
+        return Engine(source, source.check_dimension(d), seed=random_state)

@@ -1,10 +1,10 @@
 """Counter-based pseudo-random points."""
 
-from mcstat._engine.integrand import PointSource
 from mcstat._engine.program import Program
 from mcstat._kernels import philox
 from mcstat._typing import Rows
 from mcstat.generators._base import PointGenerator
+from mcstat.generators._source import Source
 
 
 class PseudoRandom(PointGenerator):
@@ -19,15 +19,13 @@ class PseudoRandom(PointGenerator):
     (4, 3)
     """
 
-    def _source(self) -> PointSource:
+    def _source(self) -> Source:
         return PseudoRandomSource()
 
 
-class PseudoRandomSource(PointSource):
+class PseudoRandomSource(Source):
     name = "pseudo-random"
     independent = True
 
-    def emit(self, program: Program, dimension: int) -> Rows:
-        rows = program.allocate((dimension,))
-        program.add(philox.PhiloxUniforms(rows, 0), cost=dimension)
-        return rows
+    def fill(self, program: Program, rows: Rows) -> None:
+        program.add(philox.PhiloxUniforms(rows, 0), cost=rows.size)

@@ -3,10 +3,19 @@
 from mcstat._engine.integrand import PointSource
 from mcstat._validation import check_choice, describe
 from mcstat.generators._base import PointGenerator
+from mcstat.generators._faure import Faure
+from mcstat.generators._halton import Halton
+from mcstat.generators._latin import LatinHypercube
 from mcstat.generators._pseudo import PseudoRandom
 from mcstat.generators._sobol import Sobol
 
-_BY_NAME: dict[str, type[PointGenerator]] = {"pseudo": PseudoRandom, "sobol": Sobol}
+_BY_NAME: dict[str, type[PointGenerator]] = {
+    "pseudo": PseudoRandom,
+    "sobol": Sobol,
+    "halton": Halton,
+    "faure": Faure,
+    "latin-hypercube": LatinHypercube,
+}
 
 
 def resolve_points(generator: object) -> PointSource:

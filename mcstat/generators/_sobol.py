@@ -1,21 +1,26 @@
 """Sobol's sequence."""
 
-from mcstat._engine.integrand import PointSource
 from mcstat._engine.program import Program
-from mcstat._kernels import philox, sobol
+from mcstat._kernels import sobol
 from mcstat._typing import Rows
-from mcstat._validation import check_choice
-from mcstat.generators._base import PointGenerator
+from mcstat.generators._base import PointGenerator, check_randomize
 from mcstat.generators._sobol_directions import DIGITS, MAX_DIMENSION, direction_numbers
+from mcstat.generators._source import Source
 
 
 class Sobol(PointGenerator):
     """Sobol's sequence with the direction numbers of Joe and Kuo (2008).
 
+    It has 2**32 points in up to 21,201 dimensions, and is most even in runs of a power of two.
+
     Parameters
     ----------
-    randomize : {"owen", None}, default="owen"
-        None gives the plain sequence in SciPy's order, from the origin on.
+    randomize : {"owen", "linear", "digital-shift", "shift", None}, default="owen"
+        "owen" flips each binary digit by a hash of the digits before it. "linear" multiplies the
+        digits by a random triangular matrix and adds random digits; it has the same variance, with
+        heavier tails. "digital-shift" only adds the digits. "shift" adds a uniform modulo 1, and
+        is the only one that breaks the net structure. None gives the plain sequence in SciPy's
+        order, from the origin on.
 
     Examples
     --------
@@ -27,27 +32,23 @@ class Sobol(PointGenerator):
     def __init__(self, randomize: str | None = "owen") -> None:
         self.randomize = randomize
 
-    def _source(self) -> PointSource:
-        if self.randomize is not None:
-            check_choice("randomize", self.randomize, ["owen"])
-        return _SobolSource(self.randomize is not None)
+    def _source(self) -> Source:
+        choices = ["owen", "linear", "digital-shift", "shift"]
+        return _SobolSource(check_randomize(self.randomize, choices))
 
 
-class _SobolSource(PointSource):
+class _SobolSource(Source):
     name = "Sobol"
     max_points = 2**DIGITS
+    max_dimension = MAX_DIMENSION
 
-    def __init__(self, randomized: bool) -> None:
-        self.randomized = randomized
+    def __init__(self, randomize: str | None) -> None:
+        self.randomize = randomize
+        self.randomized = randomize is not None
 
-    def emit(self, program: Program, dimension: int) -> Rows:
-        rows = program.allocate((dimension,))
-        head, tail = rows[:MAX_DIMENSION], rows[MAX_DIMENSION:]
-        directions = direction_numbers(head.size)
-        program.add(sobol.SobolUniforms(head, directions, self.randomized), cost=dimension)
-        if tail.size:
-            program.add(philox.PhiloxUniforms(tail, head.size))
-        return rows
+    def fill(self, program: Program, rows: Rows) -> None:
+        directions = direction_numbers(rows.size)
+        program.add(sobol.SobolUniforms(rows, directions, self.randomize), cost=rows.size)
 
     def balanced_count(self, n: int, dimension: int) -> int:
         return 1 << (n - 1).bit_length()

@@ -1,0 +1,67 @@
+"""A generator with its settings checked."""
+
+from abc import abstractmethod
+
+from mcstat._engine.executor import collect
+from mcstat._engine.integrand import PointSource
+from mcstat._engine.program import Program
+from mcstat._engine.seeds import stream_key
+from mcstat._engine.tiles import Span
+from mcstat._kernels import philox
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import check_count
+
+MAX_COORDINATES = 2**36  # in one array, which is 512 GiB
+
+
+class Source(PointSource):
+    """Points with up to `max_dimension` coordinates of their own, padded with pseudo-random ones."""
+
+    max_dimension = 2**20
+
+    @abstractmethod
+    def fill(self, program: Program, rows: Rows) -> None:
+        """Add the stage that writes the leading coordinates to `rows`."""
+
+    def emit(self, program: Program, dimension: int) -> Rows:
+        rows = program.allocate((dimension,))
+        head, tail = rows[: self.max_dimension], rows[self.max_dimension :]
+        if head.size:
+            self.fill(program, head)
+        if tail.size:
+            program.add(philox.PhiloxUniforms(tail, head.size), cost=tail.size)
+        return rows
+
+    def check_dimension(self, d: object) -> int:
+        """Refuse a request for points that would need padding."""
+        dimension = check_count("d", d)
+        if dimension > self.max_dimension:
+            raise ValueError(
+                f"d must be at most {self.max_dimension:,}, {self.explain_max_dimension()}, "
+                f"got {dimension:,}."
+            )
+        return dimension
+
+    def explain_max_dimension(self) -> str:
+        return f"which is the limit for {self.name} points"
+
+    def draw(
+        self, n: object, d: int, start: int, replicate: int, seed: int, n_threads: int | None
+    ) -> FloatArray:
+        """The points from index `start` on, as an array of shape (n, d)."""
+        count = check_count("n", n, at_least=0)
+        if start + count > self.max_points:
+            raise ValueError(
+                f"start + n must be at most {self.max_points:,}, where the {self.name} points end, "
+                f"got start={start:,} and n={count:,}."
+            )
+        if count * d > MAX_COORDINATES:
+            raise ValueError(
+                f"n * d must be at most {MAX_COORDINATES:,}, which is the limit for one array, got "
+                f"n={count:,} and d={d:,}. Take the points in batches."
+            )
+        program = Program()
+        rows = self.emit(program, d)
+        span = Span.of(count, start=start, replicate=replicate)
+        key = stream_key(seed, "sample")
+        return collect(program, [rows], span, key=key, n_threads=n_threads)[0]
