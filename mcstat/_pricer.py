@@ -1,13 +1,19 @@
 """Prices of contracts without early exercise."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from sklearn.base import clone
 
+from mcstat._engine.estimate import Estimate
+from mcstat._engine.goal import Goal
 from mcstat._engine.integrand import Integrand
 from mcstat._engine.sampling import Sampling
 from mcstat._estimator import MonteCarloEstimator
 from mcstat._typing import RandomStateLike
+from mcstat.greeks._book import Book
+from mcstat.greeks._estimate import estimate_greeks
+from mcstat.greeks._request import STANDARD
 from mcstat.models._base import Model, check_model
 from mcstat.payoffs._base import Payoff
 from mcstat.payoffs._pricing import Pricing
@@ -81,6 +87,76 @@ class Pricer(MonteCarloEstimator):
         self.random_state = random_state
         self.n_threads = n_threads
         self.n_jobs = n_jobs
+
+    def greeks(
+        self,
+        names: str | Iterable[str] = STANDARD,
+        n_samples: float | None = None,
+        *,
+        method: str = "auto",
+        bump: float | Mapping[str, float] | None = None,
+        random_state: RandomStateLike = None,
+        **options: Any,
+    ) -> dict[str, Estimate]:
+        """Estimate sensitivities of the price, all on the same paths.
+
+        Parameters
+        ----------
+        names : str or list of str, default=("delta", "gamma", "vega", "rho", "theta")
+            Any of those, "price", or a numeric parameter's nested name, such as "model__kappa" or
+            "payoff__strike". Each is per unit of its parameter, and theta is per year of passing
+            time. The default leaves out those that the model lacks, such as the vega of an `SDE`.
+        n_samples : int, optional
+            The number of paths, as in `estimate`. Their bumped copies do not count.
+        method : {"auto", "bump", "pathwise", "likelihood-ratio"}, default="auto"
+            "bump" takes central differences on common random numbers, and serves every model and
+            payoff. The next two need GBM, and "pathwise" also a continuous payoff and a first
+            derivative. "auto" picks a valid method of low variance for each Greek and payoff.
+        bump : float or dict of float, optional
+            The step of a three-point difference in the parameter's own units, for all the names
+            or by name. By default it suits the parameter and the payoff.
+        random_state : int, SeedSequence, Generator or RandomState, optional
+            Replaces the estimator's own for this call.
+        **options
+            The other arguments of `estimate`. A tolerance holds for every Greek, and `callback`
+            receives the running dict.
+
+        Returns
+        -------
+        dict of Estimate
+            Each has the shape of the price and then that of its parameter, so a basket has a
+            delta, a gamma and a vega for each asset. A difference has ``bias="discretisation"``.
+
+        Notes
+        -----
+        Under `Heston`, vega moves ``sqrt(v0)`` and rho moves the rate. Under a short-rate model,
+        delta, gamma and rho move ``r0``, and vega moves ``sigma``. A `Piecewise` moves in parallel.
+
+        Fitted antithetic pairs, moment matching, strata and importance sampling serve the Greeks
+        too. Control variates and conditioning belong to the price, and are not used.
+
+        Examples
+        --------
+        >>> from mcstat import Pricer
+        >>> from mcstat.models import GBM
+        >>> from mcstat.payoffs import Vanilla
+        >>> pricer = Pricer(GBM(100, 0.05, 0.2), Vanilla(100, 1), random_state=0).fit()
+        >>> greeks = pricer.greeks(["delta", "gamma", "payoff__strike"])
+        >>> [round(greek.value, 3) for greek in greeks.values()]
+        [0.637, 0.019, -0.532]
+        """
+        fitted = self._require_fitted()
+        assert isinstance(fitted.problem, Pricing)
+        return estimate_greeks(
+            Book.of(self.model_, self.payoff_, fitted.problem.source),
+            names,
+            method=method,
+            bump=bump,
+            techniques=self.variance_reduction_,
+            sampling=fitted.sampling,
+            goal=Goal.checked(n_samples, **options),
+            seed=fitted.seed(random_state),
+        )
 
     def _problem(self, sampling: Sampling, seed: int) -> Integrand:
         self.model_ = clone(check_model(self.model))

@@ -1,0 +1,81 @@
+"""Which estimator each Greek of each claim gets, and which requests are refused."""
+
+from mcstat.greeks._book import Book, Term, Value
+from mcstat.greeks._bump import HAIRLINE, Bumper
+from mcstat.greeks._likelihood_ratio import Density, LikelihoodRatio, MixedGamma, find_density
+from mcstat.greeks._pathwise import Pathwise, has_adjoint
+from mcstat.greeks._request import Request
+from mcstat.greeks._shift import exact_law, has_shift
+
+METHODS = ("auto", "bump", "pathwise", "likelihood-ratio")
+
+# Scores grow as dates crowd together. Past this, a wide difference is the less noisy.
+_MAX_NOISINESS = 16.5
+
+
+def choose_terms(
+    book: Book, bumper: Bumper, requests: list[Request], method: str, bump: float | None
+) -> list[Term]:
+    """A term for each claim of the book, given what one name asks of each."""
+    choose = {"auto": _best, "pathwise": _pathwise, "likelihood-ratio": _likelihood_ratio}
+    terms: dict[int, Term] = {}
+    for member, request in enumerate(requests):
+        if request.order == 0:
+            terms[member] = Value(book, member)
+        elif method != "bump" and (term := choose[method](book, member, request)):
+            terms[member] = term
+    left = [member for member in range(len(requests)) if member not in terms]
+    # A bump of the model makes one set of paths for all the claims. A payoff's bump is its own.
+    groups = [[member] for member in left] if requests[0].of_payoff else [left]
+    for group in filter(None, groups):
+        narrow = {"narrow": HAIRLINE} if method == "pathwise" else {}
+        found = bumper.differences(requests[group[0]], group, bump, **narrow)
+        terms.update(zip(group, found, strict=True))
+    return [terms[member] for member in range(len(requests))]
+
+
+def _best(book: Book, member: int, request: Request) -> Term | None:
+    """An unbiased estimator, if there is one that is not much noisier than a difference."""
+    claim = book.claims[member]
+    if exact_law(book) is None or not has_shift(request):
+        return None
+    if has_adjoint(claim) and request.order == 1:
+        return Pathwise(book, member, request)
+    density = find_density(book, member)
+    if not isinstance(density, Density) or density.noisiness > _MAX_NOISINESS:
+        return None
+    if has_adjoint(claim):
+        return MixedGamma(book, member, request, density)
+    # A user's function may well be smooth, and then a difference is far less noisy.
+    return LikelihoodRatio(book, member, request, density) if claim.lipschitz is False else None
+
+
+def _pathwise(book: Book, member: int, request: Request) -> Term | None:
+    """The adjoint estimator, or None where a hairline difference gives the same derivative."""
+    claim = book.claims[member]
+    if book.dynamics.lognormal is None:
+        raise _refusal("pathwise", request, f"it needs GBM, and the model is {book.dynamics.name}")
+    if not claim.lipschitz:
+        reason = f"this {claim.name} may jump, and the derivative along a path misses a jump"
+        raise _refusal("pathwise", request, reason)
+    if request.order == 2:
+        reason = "a payoff's second derivative is zero on every path that is not at its kink"
+        raise _refusal("pathwise", request, reason)
+    analytic = exact_law(book) and has_shift(request) and has_adjoint(claim)
+    return Pathwise(book, member, request) if analytic else None
+
+
+def _likelihood_ratio(book: Book, member: int, request: Request) -> Term:
+    density = find_density(book, member)
+    if not isinstance(density, Density):
+        raise _refusal("likelihood-ratio", request, density)
+    if not has_shift(request):
+        reason = "it covers only the spot, volatility, rate, dividend and time"
+        raise _refusal("likelihood-ratio", request, reason)
+    return LikelihoodRatio(book, member, request, density)
+
+
+def _refusal(method: str, request: Request, reason: str) -> ValueError:
+    return ValueError(
+        f"method={method!r} cannot give {request.name}: {reason}. Use method='auto' or 'bump'."
+    )
