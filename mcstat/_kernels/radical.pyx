@@ -9,13 +9,16 @@ the final division.
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 
 from mcstat._kernels.permutation cimport add_modulo, permute
-from mcstat._kernels.stage cimport MAX_WIDTH, Stage, Tile, row
+from mcstat._kernels.stage cimport MAX_WIDTH, ExclusiveRow, Stage, Tile, row
 from mcstat._kernels.streams cimport coordinate_key, subkey, unit_interval
 from mcstat._kernels.vmath cimport at_least, at_most
 
 cdef enum:
     MAX_DIGITS = 64
-    TILE_DIGITS = 9  # MAX_WIDTH is 2^9.
+    # Faure's indices go in blocks that share all but their lowest digits.
+    MIN_BLOCK = 16
+    MAX_BLOCK_DIGITS = 4
+    MAX_BLOCKS = MAX_WIDTH // MIN_BLOCK + 1
 
 # The point with index 0 in one coordinate.
 cdef struct Origin:
@@ -159,97 +162,122 @@ cdef class FaureUniforms(RadicalStage):
     1998). The matrix mixes the digits down to 2^-32; later ones are only shifted.
     """
 
-    cdef int64_t base, run_length
-    cdef int n_mixed, n_varying
+    cdef int64_t base, block
+    cdef int n_mixed, n_low
 
     def __init__(self, rows, base, randomize):
         RadicalStage.__init__(self, rows, randomize)
         self.base = base
         self.n_mixed = count_digits(0xFFFFFFFFU, base) if self.scramble else 0
-        # Within a run only this many digits of the index vary, and a tile meets at most two runs.
-        self.n_varying = count_digits(MAX_WIDTH - 1, base)
-        self.run_length = base**self.n_varying
+        self.n_low = count_digits(MIN_BLOCK - 1, base)
+        self.block = base**self.n_low
 
     cdef int run(self, const Tile* tile) except -1 nogil:
-        cdef Py_ssize_t head = min(tile.n, self.run_length - <int64_t> tile.start % self.run_length)
-        self.fill_run(tile, 0, head)
-        if head < tile.n:
-            self.fill_run(tile, head, tile.n - head)
-        return 0
-
-    cdef void fill_run(self, const Tile* tile, Py_ssize_t offset, Py_ssize_t n) noexcept nogil:
-        cdef double[TILE_DIGITS][MAX_WIDTH] low_digits
-        cdef int64_t[MAX_DIGITS] high_digits
-        cdef int64_t[MAX_DIGITS][MAX_DIGITS] matrix
-        cdef int64_t base = self.base, first = tile.start + offset, rest = first, constant
-        cdef int n_columns = count_digits(first + n - 1, base), r, c
-        cdef int n_low = min(self.n_varying, n_columns), n_digits = max(n_columns, self.n_mixed)
-        cdef double[MAX_WIDTH] sums
+        # An output digit is linear in the index's digits, so it is the sum of one term for the
+        # block and one for the place within the block.
+        cdef double[MAX_BLOCK_DIGITS * MAX_WIDTH] place_digits
+        cdef double[MAX_DIGITS * MAX_BLOCKS] block_digits
+        cdef double[MAX_DIGITS * MAX_DIGITS] matrix
+        cdef double[MAX_WIDTH] place_terms
+        cdef double[MAX_BLOCKS] block_terms
         cdef Origin origin
-        cdef Py_ssize_t i, j
+        cdef Py_ssize_t n = tile.n, place = tile.start % self.block, i, j
+        cdef Py_ssize_t n_places = min(n, self.block), lowest = place if n < self.block else 0
+        cdef Py_ssize_t n_blocks = (place + n - 1) // self.block + 1
+        cdef int n_columns = max(count_digits(tile.start + n - 1, self.base), self.n_low)
+        cdef int n_digits = max(n_columns, self.n_mixed), n_high = n_columns - self.n_low, r
         cdef uint64_t key
         cdef double* out
-        cdef double entry
-        for c in range(n_columns):
-            high_digits[c] = rest % base
-            rest //= base
-        first %= self.run_length
-        for i in range(n):
-            sums[i] = <int32_t> first + <int32_t> i
-        for c in range(n_low):
-            for i in range(n):
-                entry = quotient(sums[i], base)
-                low_digits[c][i] = sums[i] - entry * base
-                sums[i] = entry
+        spell(lowest, n_places, self.base, self.n_low, place_digits)
+        spell(tile.start // self.block, n_blocks, self.base, n_high, block_digits)
         for j in range(self.n_rows):
             key = coordinate_key(tile.key, tile.stream, j)
-            place_origin(&origin, unit_interval(key) if self.scramble else 0, base, n_digits)
+            place_origin(&origin, unit_interval(key) if self.scramble else 0, self.base, n_digits)
             self.generator_matrix(j, key, n_digits, n_columns, matrix)
-            out = row(tile, self.rows[j]) + offset
+            out = row(tile, self.rows[j])
             for i in range(n):
                 out[i] = origin.value
             for r in range(n_digits):
-                constant = origin.digits[r]
-                for c in range(n_low, n_columns):
-                    constant += matrix[r][c] * high_digits[c]
-                for i in range(n):
-                    sums[i] = constant
-                for c in range(n_low):
-                    entry = matrix[r][c]
-                    for i in range(n):
-                        sums[i] += entry * low_digits[c][i]
-                add_changes(sums, base, origin.digits[r], origin.weights[r], out, n)
+                weigh(place_digits, &matrix[r], self.n_low, 0, self.base, place_terms, n_places)
+                weigh(
+                    block_digits, &matrix[self.n_low * MAX_DIGITS + r], n_high, origin.digits[r],
+                    self.base, block_terms, n_blocks,
+                )
+                self.add_digit(
+                    place_terms, block_terms, place, lowest, origin.digits[r], origin.weights[r],
+                    out, n,
+                )
             self.finish(key, origin.scale, out, n)
+        return 0
+
+    cdef void add_digit(
+        self, const double* place_terms, const double* block_terms, Py_ssize_t place,
+        Py_ssize_t lowest, double origin_digit, double weight, ExclusiveRow out, Py_ssize_t n,
+    ) noexcept nogil:
+        cdef const double* terms = place_terms + (place - lowest)
+        cdef Py_ssize_t count = min(self.block - place, n), i
+        cdef double base = self.base, digit
+        while n:
+            for i in range(count):
+                digit = terms[i] + block_terms[0]
+                digit -= base if digit >= base else 0.0
+                out[i] += (digit - origin_digit) * weight
+            terms = place_terms + (count if lowest else 0)
+            block_terms += 1
+            out += count
+            n -= count
+            count = min(self.block, n)
 
     cdef void generator_matrix(
-        self, int64_t coordinate, uint64_t key, int n_digits, int n_columns,
-        int64_t[MAX_DIGITS][MAX_DIGITS] matrix,
+        self, double coordinate, uint64_t key, int n_digits, int n_columns, double* matrix
     ) noexcept nogil:
-        # The scrambling matrix times a power of Pascal's, which is applied by Horner's rule.
-        cdef int r, c, k
+        # Column by column, the scrambling matrix times a power of Pascal's, by Horner's rule.
+        cdef double* column
         cdef uint64_t bits
-        cdef int64_t* entries
-        for r in range(n_digits):
-            entries = matrix[r]
-            for c in range(n_columns):
-                entries[c] = r == c
-                if c <= r < self.n_mixed:
-                    bits = subkey(key, r * MAX_DIGITS + c) >> 20
-                    entries[c] += (bits * (self.base - entries[c])) >> 44
-            for k in range(1, n_columns):
-                for c in range(n_columns - 1, k - 1, -1):
-                    entries[c] = (entries[c] + coordinate * entries[c - 1]) % self.base
+        cdef Py_ssize_t r, c, k
+        for c in range(n_columns):
+            column = matrix + c * MAX_DIGITS
+            for r in range(n_digits):
+                column[r] = r == c
+            for r in range(c, self.n_mixed):
+                bits = subkey(key, r * MAX_DIGITS + c) >> 20
+                column[r] += <int64_t> ((bits * (self.base - (r == c))) >> 44)
+        for k in range(1, n_columns):
+            for c in range(n_columns - 1, k - 1, -1):
+                column = matrix + c * MAX_DIGITS
+                for r in range(n_digits):
+                    column[r] = modulo(column[r] + coordinate * column[r - MAX_DIGITS], self.base)
 
 
-cdef inline double quotient(double whole, double base) noexcept nogil:
+cdef inline double modulo(double whole, double base) noexcept nogil:
     # Adding and removing 1.5 * 2^52 rounds, and vectorises where floor does not.
     cdef double magic = 6755399441055744.0, inverse = 1 / base
-    return ((whole * inverse + (0.5 * inverse - 0.5)) + magic) - magic
+    return whole - (((whole * inverse + (0.5 * inverse - 0.5)) + magic) - magic) * base
 
 
-cdef inline void add_changes(
-    const double* sums, double base, double origin_digit, double weight, double* out, Py_ssize_t n
+cdef inline void spell(
+    uint64_t first, Py_ssize_t n, uint64_t base, int n_digits, double* out
 ) noexcept nogil:
-    cdef Py_ssize_t i
+    # Digit k of ``first + i`` goes to out[k * n + i].
+    cdef uint64_t rest
+    cdef Py_ssize_t i, k
     for i in range(n):
-        out[i] += (sums[i] - quotient(sums[i], base) * base - origin_digit) * weight
+        rest = first + i
+        for k in range(n_digits):
+            out[k * n + i] = <int64_t> (rest % base)
+            rest //= base
+
+
+cdef inline void weigh(
+    const double* digits, const double* matrix_row, int n_digits, double constant, double base,
+    ExclusiveRow out, Py_ssize_t n,
+) noexcept nogil:
+    # A row of the generator matrix times each of `n` spelt numbers, plus a constant.
+    cdef Py_ssize_t i, k
+    for i in range(n):
+        out[i] = constant
+    for k in range(n_digits):
+        for i in range(n):
+            out[i] += matrix_row[k * MAX_DIGITS] * digits[k * n + i]
+    for i in range(n):
+        out[i] = modulo(out[i], base)

@@ -12,7 +12,9 @@ from mcstat._kernels.vmath cimport from_bits
 
 cdef enum:
     DIGITS = 32
-    TILE_DIGITS = 9  # MAX_WIDTH is 2^9.
+    BLOCK_DIGITS = 4
+    BLOCK = 1 << BLOCK_DIGITS
+    BAND = 64
 
 cdef enum Randomization:
     PLAIN
@@ -20,6 +22,12 @@ cdef enum Randomization:
     LINEAR
     DIGITAL_SHIFT
     SHIFT
+
+# Some coordinates' keys, and the directions that one tile needs, as randomised 64-bit fractions.
+cdef struct Band:
+    Py_ssize_t size, n_digits
+    uint64_t[BAND] keys
+    uint64_t[DIGITS + 1][BAND] directions
 
 ctypedef fused Word:
     uint32_t
@@ -33,67 +41,41 @@ cdef inline uint32_t reverse_digits(uint32_t x) noexcept nogil:
     return (x >> 24) | ((x >> 8) & 0xFF00U) | ((x << 8) & 0xFF0000U) | (x << 24)
 
 
-cdef inline Word combine(const Word* columns, uint32_t selection) noexcept nogil:
-    # A matrix times a vector, modulo 2.
-    cdef Word total = 0
-    while selection:
-        total ^= columns[0] & (<Word> 0 - (selection & 1U))
-        columns += 1
-        selection >>= 1
-    return total
+cdef inline Word point_at(const Word* directions, uint64_t index) noexcept nogil:
+    cdef uint32_t gray = <uint32_t> (index ^ (index >> 1))
+    cdef Word point = 0
+    while gray:
+        point ^= directions[0] & (<Word> 0 - (gray & 1U))
+        directions += 1
+        gray >>= 1
+    return point
 
 
-cdef inline Py_ssize_t fill_run(
-    const Word* directions, Word first, uint64_t start, Word* out, Py_ssize_t n
+cdef inline void fill_points(
+    const Word* directions, uint64_t start, Word* out, Py_ssize_t n
 ) noexcept nogil:
-    # Fill up to `n` points, as far as the aligned run at `start` goes, and return their number.
-    # In an aligned run of 2^m points, the second half is the first half XOR one constant.
-    cdef Py_ssize_t size = 1, digit = 0, count, i
-    cdef Word step, previous = 0
-    out[0] = first
-    while size < n and not start & size:
-        step = directions[digit] ^ previous
-        previous = directions[digit]
-        count = min(size, n - size)
-        for i in range(count):
-            out[size + i] = out[i] ^ step
-        size += count
-        digit += 1
-    return size
+    # Whole blocks from `start`, a multiple of BLOCK. Each is the first block XOR one constant.
+    cdef Word[BLOCK] pattern
+    cdef Word head = point_at(directions, start)
+    cdef Py_ssize_t done = 0, digit, i
+    for i in range(BLOCK):
+        pattern[i] = point_at(directions, i)
+    while True:
+        for i in range(BLOCK):
+            out[done + i] = pattern[i] ^ head
+        done += BLOCK
+        if done >= n:
+            break
+        digit = BLOCK_DIGITS
+        while not (start + done) >> digit & 1:
+            digit += 1
+        head ^= directions[BLOCK_DIGITS - 1] ^ directions[digit]
 
 
-cdef inline uint32_t reversed_point(const uint32_t* directions, uint64_t index) noexcept nogil:
-    return combine(directions, <uint32_t> (index ^ (index >> 1)))
-
-
-cdef inline void fill_reversed(
-    const uint32_t* directions, uint64_t start, uint32_t* out, Py_ssize_t n
-) noexcept nogil:
-    cdef Py_ssize_t done = 0
-    cdef uint32_t first
-    while done < n:
-        first = reversed_point(directions, start + done)
-        done += fill_run(directions, first, start + done, out + done, n - done)
-
-
-cdef inline void fill_linear(
-    const uint32_t* directions, uint64_t key, bint scramble, uint64_t start, uint64_t* out,
-    Py_ssize_t n,
-) noexcept nogil:
-    # Points as 64-bit fractions, times a random triangular matrix (Matousek, 1998) or the identity.
-    # Indices below 2^m have m digits, so the matrix needs only m columns.
-    cdef uint64_t[DIGITS] columns
-    cdef uint64_t[TILE_DIGITS] steps
-    cdef uint64_t first
-    cdef Py_ssize_t digit = 0, done = 0
-    while (start + n - 1) >> digit:
-        columns[digit] = ((subkey(key, digit) if scramble else 0) | (1ULL << 63)) >> digit
-        if (n - 1) >> digit:
-            steps[digit] = combine(&columns[0], directions[digit])
-        digit += 1
-    while done < n:
-        first = combine(&columns[0], reversed_point(directions, start + done))
-        done += fill_run(&steps[0], first, start + done, out + done, n - done)
+cdef inline double to_unit(uint64_t fraction, uint64_t key, Randomization how) noexcept nogil:
+    if how == PLAIN:
+        return from_bits((fraction >> 12) | 0x3FF0000000000000ULL) - 1
+    return unit_interval(fraction + key if how == SHIFT else fraction ^ key)
 
 
 cdef inline void owen_scramble(
@@ -119,49 +101,126 @@ cdef inline void owen_scramble(
         out[i] = unit_interval((<uint64_t> digits[i] << 32) | late_digits[i])
 
 
-cdef class SobolUniforms(Stage):
-    """Fill `rows` with Sobol coordinates; `directions` has 32 reversed numbers for each.
+cdef class SobolStage(Stage):
+    """`directions` has 32 reversed numbers for each coordinate. Plain points are exact."""
 
-    Unrandomised points are exact, the origin included.
-    """
-
-    cdef const Py_ssize_t* rows
     cdef const uint32_t* directions
-    cdef Py_ssize_t n_rows
+    cdef Py_ssize_t dimension
     cdef Randomization randomization
 
-    def __init__(self, rows, directions, randomize):
-        self.rows = self.keep_rows(rows)
+    def __init__(self, directions, randomize):
         self.directions = <const uint32_t*> self.keep(directions, "uint32")
-        self.n_rows = rows.size
+        self.dimension = len(directions)
         self.randomization = {
             None: PLAIN, "owen": OWEN, "linear": LINEAR, "digital-shift": DIGITAL_SHIFT,
             "shift": SHIFT,
         }[randomize]
 
+    cdef void prepare(self, const Tile* tile, Py_ssize_t first, Band* band) noexcept nogil:
+        # Multiply by a random triangular matrix (Matousek, 1998), or by the identity. Direction k
+        # has k + 1 digits, so the matrix needs no more columns than the indices have digits.
+        cdef uint64_t[DIGITS][BAND] columns
+        cdef uint64_t[BAND] plain, total
+        cdef Py_ssize_t size = min(BAND, self.dimension - first), digit = 0, j
+        cdef uint64_t bits, k
+        for j in range(size):
+            band.keys[j] = coordinate_key(tile.key, tile.stream, first + j)
+        while ((tile.start + tile.n - 1) | (BLOCK - 1)) >> digit:
+            for j in range(size):
+                bits = subkey(band.keys[j], digit) if self.randomization == LINEAR else 0
+                columns[digit][j] = (bits | (1ULL << 63)) >> digit
+                plain[j] = self.directions[(first + j) * DIGITS + digit]
+                total[j] = 0
+            for k in range(digit + 1):
+                for j in range(size):
+                    total[j] ^= columns[k][j] & (0 - (plain[j] >> k & 1))
+            for j in range(size):
+                band.directions[digit][j] = total[j]
+            digit += 1
+        for j in range(size):
+            band.directions[digit][j] = 0  # for the step after the last point
+        band.size, band.n_digits = size, digit
+
+
+cdef inline void select_coordinate(const Band* band, Py_ssize_t j, uint64_t* out) noexcept nogil:
+    cdef Py_ssize_t digit
+    for digit in range(band.n_digits):
+        out[digit] = band.directions[digit][j]
+
+
+cdef class SobolUniforms(SobolStage):
+    """Fill `rows` with Sobol coordinates."""
+
+    cdef const Py_ssize_t* rows
+
+    def __init__(self, rows, directions, randomize):
+        SobolStage.__init__(self, directions, randomize)
+        self.rows = self.keep_rows(rows)
+
     cdef int run(self, const Tile* tile) except -1 nogil:
-        cdef uint32_t[MAX_WIDTH] digits
-        cdef uint64_t[MAX_WIDTH] fractions
-        cdef const uint32_t* directions
-        cdef uint64_t key
+        if self.randomization == OWEN:
+            self.fill_nested(tile)
+        else:
+            self.fill_linear(tile)
+        return 0
+
+    cdef void fill_nested(self, const Tile* tile) noexcept nogil:
+        cdef uint32_t[MAX_WIDTH + BLOCK] digits
+        cdef Py_ssize_t n = tile.n, skip = tile.start % BLOCK, j
+        for j in range(self.dimension):
+            fill_points(self.directions + j * DIGITS, tile.start - skip, &digits[0], n + skip)
+            owen_scramble(
+                &digits[skip], coordinate_key(tile.key, tile.stream, j), row(tile, self.rows[j]), n
+            )
+
+    cdef void fill_linear(self, const Tile* tile) noexcept nogil:
+        cdef uint64_t[MAX_WIDTH + BLOCK] fractions
+        cdef uint64_t[DIGITS] directions
+        cdef Py_ssize_t n = tile.n, skip = tile.start % BLOCK, i, j
+        cdef Randomization how = self.randomization
+        cdef Band band
         cdef double* out
-        cdef Py_ssize_t n = tile.n, i, j
-        for j in range(self.n_rows):
+        for j in range(self.dimension):
+            if j % BAND == 0:
+                self.prepare(tile, j, &band)
+            select_coordinate(&band, j % BAND, directions)
+            fill_points(&directions[0], tile.start - skip, &fractions[0], n + skip)
             out = row(tile, self.rows[j])
-            directions = self.directions + j * DIGITS
-            key = coordinate_key(tile.key, tile.stream, j)
-            if self.randomization == OWEN:
-                fill_reversed(directions, tile.start, digits, n)
-                owen_scramble(digits, key, out, n)
-                continue
-            fill_linear(directions, key, self.randomization == LINEAR, tile.start, fractions, n)
-            if self.randomization == PLAIN:
-                for i in range(n):
-                    out[i] = from_bits((fractions[i] >> 12) | 0x3FF0000000000000ULL) - 1
-            elif self.randomization == SHIFT:
-                for i in range(n):
-                    out[i] = unit_interval(fractions[i] + key)
-            else:
-                for i in range(n):
-                    out[i] = unit_interval(fractions[i] ^ key)
+            for i in range(n):
+                out[i] = to_unit(fractions[skip + i], band.keys[j % BAND], how)
+
+
+cdef class SobolArray(SobolStage):
+    """Write points straight to a C-ordered `array` (samples, coordinates), but not Owen's.
+
+    Each point is the last one XOR a row of direction numbers, which saves transposing the tiles.
+    """
+
+    cdef double* array
+
+    def __init__(self, array, directions, randomize):
+        SobolStage.__init__(self, directions, randomize)
+        self.array = self.share(array)
+
+    cdef int run(self, const Tile* tile) except -1 nogil:
+        cdef uint64_t[BAND] point
+        cdef uint64_t[DIGITS] directions
+        cdef Py_ssize_t first = 0, digit, i, j
+        cdef Randomization how = self.randomization
+        cdef Band band
+        cdef double* out
+        while first < self.dimension:
+            self.prepare(tile, first, &band)
+            for j in range(band.size):
+                select_coordinate(&band, j, directions)
+                point[j] = point_at(&directions[0], tile.start)
+            for i in range(tile.n):
+                out = self.array + (tile.column + i) * self.dimension + first
+                digit = 0
+                while (tile.start + i) >> digit & 1:
+                    digit += 1
+                for j in range(band.size):
+                    out[j] = to_unit(point[j], band.keys[j], how)
+                    point[j] ^= band.directions[digit][j]
+            first += BAND
         return 0

@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 from mcstat._engine.executor import collect
 from mcstat._engine.integrand import PointSource
+from mcstat._engine.memory import check_allocation
 from mcstat._engine.program import Program
 from mcstat._engine.seeds import stream_key
 from mcstat._engine.tiles import Span
@@ -11,11 +12,9 @@ from mcstat._kernels import philox
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_count
 
-MAX_COORDINATES = 2**36  # in one array, which is 512 GiB
-
 
 class Source(PointSource):
-    """Points with up to `max_dimension` coordinates of their own, padded with pseudo-random ones."""
+    """Points with up to `max_dimension` coordinates of their own, then pseudo-random ones."""
 
     max_dimension = 2**20
 
@@ -55,13 +54,10 @@ class Source(PointSource):
                 f"start + n must be at most {self.max_points:,}, where the {self.name} points end, "
                 f"got start={start:,} and n={count:,}."
             )
-        if count * d > MAX_COORDINATES:
-            raise ValueError(
-                f"n * d must be at most {MAX_COORDINATES:,}, which is the limit for one array, got "
-                f"n={count:,} and d={d:,}. Take the points in batches."
-            )
-        program = Program()
-        rows = self.emit(program, d)
+        check_allocation("n", count, d)
         span = Span.of(count, start=start, replicate=replicate)
-        key = stream_key(seed, "sample")
-        return collect(program, [rows], span, key=key, n_threads=n_threads)[0]
+        return self.to_array(span, d, stream_key(seed, "sample"), n_threads)
+
+    def to_array(self, span: Span, d: int, key: int, n_threads: int | None) -> FloatArray:
+        program = Program()
+        return collect(program, [self.emit(program, d)], span, key=key, n_threads=n_threads)[0]
