@@ -1,0 +1,70 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_mean_agrees
+
+from mcstat import Integral
+from mcstat._kernels import available_instruction_sets, load
+from mcstat.generators import LatinHypercube, PseudoRandom
+
+# Counter, key and output, from Random123 (D. E. Shaw Research).
+KNOWN_ANSWERS = [
+    "00000000 00000000 00000000 00000000 00000000 00000000 6627e8d5 e169c58d bc57ac4c 9b00dbd8",
+    "ffffffff ffffffff ffffffff ffffffff ffffffff ffffffff 408f276d 41c83b0e a20bc7c6 6d5451fd",
+    "243f6a88 85a308d3 13198a2e 03707344 a4093822 299f31d0 d16cfe09 94fdcceb 5001e420 24126ea1",
+]
+
+
+@pytest.mark.parametrize("instruction_set", available_instruction_sets())
+@pytest.mark.parametrize("words", KNOWN_ANSWERS)
+def test_philox_known_answers(instruction_set, words):
+    c0, c1, c2, c3, k0, k1, *output = (int(word, 16) for word in words.split())
+    halves = load("philox", instruction_set).encrypt(k1 << 32 | k0, c1 << 32 | c0, c2, c3)
+    assert [word for half in halves for word in divmod(half, 2**32)] == output
+
+
+def test_uniforms_are_independent_cell_midpoints():
+    points = PseudoRandom().points(2**16, 3, random_state=0)
+    assert (points * 2**53 % 2 == 1).all()
+    for first, second in [points.T[:2], (points[:-1, 0], points[1:, 0])]:
+        counts = np.histogram2d(first, second, bins=16, range=[(0, 1)] * 2)[0]
+        assert stats.chisquare(counts.ravel()).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 7, 512, 513, 10_007])
+def test_a_hypercube_has_one_point_in_each_interval(n):
+    cells, jitter = np.divmod(n * LatinHypercube().points(n, 20, random_state=0), 1)
+    assert (np.sort(cells, axis=0) == np.arange(n)[:, None]).all()
+    assert stats.kstest(jitter.ravel(), "uniform").pvalue > 1e-4
+
+
+@pytest.mark.parametrize("n", [2, 3, 4, 5, 7, 8, 12, 17, 31])
+def test_any_two_points_take_any_two_intervals_equally_often(n):
+    cells = (n * LatinHypercube().points(n, 20_000, random_state=0)).astype(int)
+    for i, j in {(0, 1), (0, n // 2), (0, n - 1)}:
+        counts = np.bincount(n * cells[i] + cells[j], minlength=n * n)
+        assert stats.chisquare(counts[~np.eye(n, dtype=bool).ravel()]).pvalue > 1e-5
+
+
+@pytest.mark.parametrize("n", [1000, 1024, 1025])
+def test_columns_correlate_as_random_permutations_do(n):
+    correlations = np.corrcoef(LatinHypercube().points(n, 100, random_state=0).T)
+    scores = np.sqrt(n - 1) * correlations[np.triu_indices(100, 1)]
+    assert_mean_agrees(np.c_[scores**2, scores**4], [1, 3], max_error=0.2)
+
+
+def test_each_round_of_a_run_is_a_new_hypercube():
+    seen = []
+
+    def record(x):
+        seen.append(x.copy())
+        return x.prod(axis=1)
+
+    integral = Integral(record, [(0, 1)] * 2, generator="latin-hypercube", n_replicates=32).fit()
+    seen.clear()
+    assert integral.estimate(abs_tol=1e-3, random_state=0).n_samples >= 2**14
+    rounds = (256 * np.concatenate(seen)[: 2**14]).astype(int).reshape(64, 256, 2)
+    assert (np.sort(rounds, axis=1) == np.arange(256)[:, None]).all()
+    assert not any(np.array_equal(a, b) for a, b in itertools.combinations(rounds, 2))
