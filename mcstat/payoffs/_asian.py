@@ -90,6 +90,7 @@ class AsianClaim(Claim):
         self.fixings = fixings
         self.geometric = geometric
         self.floating = floating
+        self.past = past
         self.n_past = past.size
         self.past_sum = float((np.log(past) if geometric else past).sum())
         self.times = merge_times([fixings, terms.maturity])
@@ -107,6 +108,8 @@ class AsianClaim(Claim):
 
     def bind(self, dynamics: Dynamics) -> Claim:
         require_one_asset(self.name, dynamics)
+        if self.n_past and dynamics.quantity == "price":
+            check_array("past_fixings", self.past, at_least=0)
         if self.geometric:
             require_positive_values(self.name, dynamics, self.terms.maturity)
         if self.floating:

@@ -8,10 +8,13 @@ from numpy.typing import ArrayLike
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import TIME_TOLERANCE, check_choice, check_float
+from mcstat.analytic._extremes import barrier
 from mcstat.models._dynamics import Dynamics
+from mcstat.models._lognormal import Lognormal
 from mcstat.models._path_rows import PathRows
 from mcstat.payoffs._base import Payoff
 from mcstat.payoffs._claim import Claim, ExerciseRows, require_one_asset
+from mcstat.payoffs._closed_form import constant_market
 from mcstat.payoffs._features import Knock
 from mcstat.payoffs._monitor import Monitor, emit_inside
 from mcstat.payoffs._terms import Terms
@@ -86,6 +89,7 @@ class BarrierClaim(Claim):
 
     def __init__(self, knock: Knock, dynamics: Dynamics | None = None) -> None:
         self.knock = knock
+        self.terms = knock.terms
         self.monitor = Monitor(knock.side, knock.terms.maturity, knock.dates, dynamics)
         self.times = self.monitor.times
         self.shape = knock.terms.strike.shape
@@ -135,6 +139,20 @@ class BarrierClaim(Claim):
             both = np.stack(np.broadcast_arrays(payout, dead), axis=-1)
             payout = program.linear([1, knock.rebate], both)
         return path.discounted(program, payout, terms.maturity)
+
+    def closed_form(self, law: Lognormal) -> FloatArray | None:
+        knock = self.knock
+        market = constant_market(knock.terms, law)
+        if market is None or knock.dates is not None:
+            return None
+        name = f"{'up' if knock.side > 0 else 'down'}-and-{'in' if knock.knocks_in else 'out'}"
+        return barrier(
+            strike=knock.terms.strike,
+            barrier=knock.level,
+            knock=name,
+            rebate=knock.rebate,
+            **market,
+        )
 
     def memory(self, last_exercise: float) -> FloatArray:
         if self.knock.rebate:

@@ -6,13 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._engine.program import Program
-from mcstat._typing import Rows
+from mcstat._typing import FloatArray, Rows
 from mcstat._validation import TIME_TOLERANCE, check_float
+from mcstat.analytic._black import black
 from mcstat.models._dynamics import Dynamics
+from mcstat.models._lognormal import Lognormal
 from mcstat.models._path_rows import PathRows
 from mcstat.models._timeline import merge_times
 from mcstat.payoffs._base import Payoff
 from mcstat.payoffs._claim import Claim, require_one_asset
+from mcstat.payoffs._closed_form import forward_price
 from mcstat.payoffs._features import Choice
 from mcstat.payoffs._terms import Terms
 
@@ -90,6 +93,13 @@ class ChooserClaim(Claim):
             extra = put.emit_payout(program, forward)
         total = program.linear([1, 1], np.stack([call.emit_payout(program, last), extra], axis=-1))
         return path.discounted(program, total, call.maturity)
+
+    def closed_form(self, law: Lognormal) -> FloatArray:
+        strike, maturity = self.choice.terms.strike, self.choice.terms.maturity
+        forward = forward_price(law, maturity)
+        early, late = law.variance([self.choice.time, maturity])[:, 0]
+        both = black(forward, strike, late, 1) + black(forward, strike, early, -1)
+        return law.discount(maturity) * both
 
     def _forward(self, dynamics: Dynamics) -> tuple[float, float]:
         """The slope and offset of the forward to maturity, in the price at the choice."""

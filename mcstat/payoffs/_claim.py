@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
 from mcstat.models._dynamics import Dynamics
+from mcstat.models._lognormal import Lognormal
 from mcstat.models._path_rows import PathRows
 from mcstat.payoffs._average import Average
 from mcstat.payoffs._features import Choice, Knock, Trigger
@@ -43,7 +44,8 @@ class Claim(ABC):
     reads_model = False
     resumes = False  # It defines `emit_resumed`.
 
-    # A claim that pays terms.payout(average) at terms.maturity sets both, once it is bound.
+    # A claim that pays terms.payout(average) at terms.maturity sets both, once it is bound. One
+    # that sets only `terms` has that strike, kind and maturity, and pays something else.
     terms: Terms | None = None
     average: Average | None = None
     # A claim whose cash flows are wholly described by one of these sets it.
@@ -75,6 +77,10 @@ class Claim(ABC):
     @abstractmethod
     def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
         """Add the stages for the discounted value. `path` has at least the claim's `times`."""
+
+    def closed_form(self, law: Lognormal) -> FloatArray | None:
+        """Today's value under this law, if it is known and `average` does not already tell it."""
+        return None
 
     def memory(self, last_exercise: float) -> FloatArray:
         """The dates besides the exercise dates that early exercise looks at."""

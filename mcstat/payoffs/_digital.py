@@ -1,14 +1,18 @@
 """All-or-nothing options."""
 
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from mcstat._engine.program import Program
-from mcstat._typing import Rows
+from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_choice
+from mcstat.analytic._black import black_scores
 from mcstat.models._dynamics import Dynamics
+from mcstat.models._lognormal import Lognormal
 from mcstat.payoffs._average import Average
 from mcstat.payoffs._base import Payoff
 from mcstat.payoffs._claim import Claim, require_one_asset
+from mcstat.payoffs._closed_form import forward_price
 from mcstat.payoffs._features import Trigger
 from mcstat.payoffs._terms import Terms
 from mcstat.payoffs._vanilla import SpotClaim
@@ -49,17 +53,28 @@ class Digital(Payoff):
 class DigitalClaim(SpotClaim):
     name = "Digital"
     lipschitz = False
+    terms: Terms
     trigger: Trigger
 
     def __init__(self, trigger: Trigger) -> None:
         self.trigger = trigger
+        self.terms = trigger.terms
         self.times = trigger.average.times
         self.shape = trigger.terms.strike.shape
 
     def bind(self, dynamics: Dynamics) -> Claim:
         require_one_asset(self.name, dynamics)
-        return self.replace(deterministic=self.trigger.terms.never_pays(dynamics))
+        return self.replace(deterministic=self.terms.never_pays(dynamics))
 
     def emit_amounts(self, program: Program, prices: Rows) -> Rows:
-        pays = self.trigger.terms.emit_indicator(program, prices[..., 0])
+        pays = self.terms.emit_indicator(program, prices[..., 0])
         return program.product(pays, prices[..., 0], out=pays) if self.trigger.pays_asset else pays
+
+    def closed_form(self, law: Lognormal) -> FloatArray | None:
+        terms = self.terms
+        forward, variance = forward_price(law, terms.maturity), law.variance(terms.maturity)[0]
+        if not variance:
+            return None
+        d1, d2 = black_scores(forward, terms.strike, variance)
+        amount, score = (forward, d1) if self.trigger.pays_asset else (1.0, d2)
+        return law.discount(terms.maturity) * amount * ndtr(terms.sign * score)

@@ -5,10 +5,13 @@ from numpy.typing import ArrayLike
 
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
+from mcstat.analytic._extremes import lookback
 from mcstat.models._dynamics import Dynamics
+from mcstat.models._lognormal import Lognormal
 from mcstat.models._path_rows import PathRows
 from mcstat.payoffs._base import Payoff
 from mcstat.payoffs._claim import Claim, ExerciseRows, require_one_asset
+from mcstat.payoffs._closed_form import constant_market
 from mcstat.payoffs._monitor import Monitor
 from mcstat.payoffs._terms import Terms
 
@@ -67,6 +70,7 @@ class LookbackClaim(Claim):
 
     def __init__(self, option: Terms, monitor: Monitor, *, floating: bool) -> None:
         self.option = option
+        self.terms = None if floating else option
         self.monitor = monitor
         self.floating = floating
         self.times = monitor.times
@@ -92,6 +96,12 @@ class LookbackClaim(Claim):
         extreme = self.monitor.emit_extreme(program, path, uniforms)
         payout = self._emit_payout(program, extreme, path.state(maturity).values[0])
         return path.discounted(program, payout, maturity)
+
+    def closed_form(self, law: Lognormal) -> FloatArray | None:
+        market = constant_market(self.option, law)
+        if market is None or self.monitor.dates is not None:
+            return None
+        return lookback(strike=None if self.floating else self.option.strike, **market)
 
     def memory(self, last_exercise: float) -> FloatArray:
         return self.monitor.memory(self.name, last_exercise)

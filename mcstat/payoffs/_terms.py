@@ -1,5 +1,6 @@
 """The terms that many contracts share: strike, maturity, kind and schedules."""
 
+import numbers
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,6 +17,7 @@ from mcstat._validation import (
     check_count,
     check_float,
     check_times,
+    describe,
 )
 from mcstat.models._dynamics import Dynamics
 from mcstat.models._timeline import MAX_STEPS
@@ -68,7 +70,11 @@ def check_schedule(
     name: str, value: object, maturity: float, *, allow_empty: bool = False
 ) -> FloatArray:
     """Times up to `maturity`, or a count of equally spaced ones that leaves out today."""
-    if np.ndim(value) == 0:  # type: ignore[arg-type]
+    if value is None or isinstance(value, str | bool):
+        raise TypeError(
+            f"{name} must be a count of dates or a list of times, got {describe(value)}."
+        )
+    if isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0:
         count = check_count(name, value, at_least=0 if allow_empty else 1, at_most=MAX_STEPS)
         return np.arange(1, count + 1) / max(count, 1) * maturity
     times = check_times(name, value, allow_empty=allow_empty)
