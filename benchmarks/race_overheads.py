@@ -1,0 +1,95 @@
+"""What mcstat costs beyond its kernels: small calls, threads, Python payoffs and the import."""
+
+import statistics
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+from race import Contender, near, race
+
+from mcstat import Pricer
+from mcstat.models import GBM
+from mcstat.payoffs import Asian, PathPayoff, Vanilla
+
+CALL, ASIAN = 10.450584, 5.83689
+
+
+def small_calls(n_calls: int = 200) -> None:
+    def entry(name: str, payoff: object, generator: str, truth: float) -> Contender:
+        def run(seed: int) -> float:
+            pricers = (
+                Pricer(GBM(100, 0.05, 0.2), payoff(), generator=generator, random_state=number)
+                for number in range(seed * n_calls, (seed + 1) * n_calls)
+            )
+            return statistics.fmean(pricer.fit_estimate(1024).value for pricer in pricers)
+
+        return Contender(name, run, near(truth, 0.17), n_calls)
+
+    contenders = [
+        entry("European, Sobol", lambda: Vanilla(100, 1), "sobol", CALL),
+        entry("European, pseudo-random", lambda: Vanilla(100, 1), "pseudo", CALL),
+        entry("Asian, Sobol", lambda: Asian(100, 1, fixings=64), "sobol", ASIAN),
+    ]
+    race("A call with 1,024 samples, construction to result", "ms", contenders)
+
+
+def _asian(seed: int, n_paths: int, n_threads: int, payoff: object = None) -> float:
+    payoff = payoff or Asian(100, 1, fixings=64)
+    settings = {"generator": "pseudo", "random_state": seed, "n_threads": n_threads}
+    return Pricer(GBM(100, 0.05, 0.2), payoff, **settings).fit_estimate(n_paths).value
+
+
+def two_threads(n_paths: int = 2**21) -> None:
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+
+        def processes(seed: int) -> float:
+            halves = [pool.submit(_asian, 2 * seed + half, n_paths // 2, 1) for half in range(2)]
+            return statistics.fmean(half.result() for half in halves)
+
+        runs = {
+            "two threads": lambda seed: _asian(seed, n_paths, 2),
+            "two independent processes": processes,
+            "one thread": lambda seed: _asian(seed, n_paths, 1),
+        }
+        contenders = [Contender(*run, near(ASIAN, 0.03), 64 * n_paths) for run in runs.items()]
+        race("Threads, on the Asian", "ns a path-step", contenders)
+
+
+def python_payoff(n_paths: int = 2**18) -> None:
+    def payout(paths: object) -> np.ndarray:
+        return np.maximum(paths.values.mean(axis=1) - 100, 0)
+
+    in_python = PathPayoff(payout, np.arange(1, 65) / 64)
+    runs = {
+        "built in": lambda seed: _asian(seed, n_paths, 1),
+        "written in NumPy": lambda seed: _asian(seed, n_paths, 1, in_python),
+    }
+    contenders = [Contender(*run, near(ASIAN, 0.08), 64 * n_paths) for run in runs.items()]
+    race("The Asian's payoff, one thread", "ns a path-step", contenders)
+
+
+def import_time(rounds: int = 5) -> None:
+    script = (
+        "import time, sklearn.base; began = time.perf_counter(); "
+        "from mcstat import Pricer, models, payoffs; print(time.perf_counter() - began)"
+    )
+    command = [sys.executable, "-P", "-c", script]
+    seconds = [float(subprocess.check_output(command)) for _ in range(rounds)]
+    print(f"\nImporting Pricer, models and payoffs after scikit-learn: {min(seconds):.3f} s")
+
+
+def long_run(n_samples: int = 10**10) -> None:
+    import resource  # not on Windows
+
+    pricer = Pricer(GBM(100, 0.05, 0.2), Vanilla(100, 1), generator="pseudo", random_state=0).fit()
+    pricer.estimate(2**24)
+    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    result = pricer.estimate(n_samples)
+    growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / before - 1
+    if abs(result.value - CALL) > 5 * result.standard_error:
+        raise RuntimeError(f"The long run gave {result}, and the price is {CALL}.")
+    print(f"\n{result.n_samples:,} samples in {time.perf_counter() - began:.0f} s: {result}")
+    print(f"  The price is {CALL}. Peak memory grew by {growth:.1%}.")

@@ -1,0 +1,43 @@
+"""Each stage's share of the time, from runs of longer and longer heads of one program."""
+
+import time
+
+import numpy as np
+
+from mcstat import Pricer
+from mcstat._engine.executor import store
+from mcstat._engine.integrand import build
+from mcstat._engine.tiles import Span
+from mcstat.models import GBM, Heston
+from mcstat.payoffs import Asian, Vanilla
+
+STEPS, N_PATHS = 64, 2**15
+
+
+def profile(title: str, pricer: Pricer, rounds: int = 15) -> None:
+    fitted = pricer.fit()._require_fitted()
+    program, _ = build(fitted.integrand, fitted.sampling.points)
+    stages = program.stages
+    best = np.full(len(stages) + 1, np.inf)
+    for _ in range(rounds):
+        for length in range(len(best)):
+            program.stages = stages[:length]
+            began = time.perf_counter()
+            store(program, [], Span.of(N_PATHS), n_threads=1)
+            best[length] = min(best[length], time.perf_counter() - began)
+    costs = np.diff(best) * 1e9 / (N_PATHS * STEPS)
+    print(f"\n{title}: {costs.sum():.2f} ns a step")
+    for stage, cost in zip(stages, costs, strict=True):
+        _, (_, name, arguments, _) = stage.__reduce__()
+        if cost > 0.01 * costs.sum():
+            label = arguments[0] if name == "Apply" else name
+            print(f"  {label:<20}{cost:6.2f} ns {cost / costs.sum():5.0%}")
+
+
+def shares() -> None:
+    model, asian = GBM(100, 0.05, 0.2), Asian(100, 1, fixings=STEPS)
+    profile("Asian, pseudo-random", Pricer(model, asian, generator="pseudo"))
+    profile("Asian, Sobol with the bridge", Pricer(model, asian, construction="bridge"))
+    profile("Asian, Sobol with PCA", Pricer(model, asian, construction="pca"))
+    heston = Heston(100, 0.05, 0.04, 1.5, 0.04, 0.5, -0.7, max_step=1 / STEPS)
+    profile("Heston QE, pseudo-random", Pricer(heston, Vanilla(100, 1), generator="pseudo"))
