@@ -1,0 +1,69 @@
+from mcstat._kernels.stage import Stage
+from mcstat._typing import FloatArray, IntArray, Rows
+
+class Undecided(Stage):
+    def __init__(self, value: Rows, low: float, high: float, stopped: Rows, out: Rows) -> None: ...
+
+class Stop(Stage):
+    def __init__(
+        self, undecided: Rows, value: Rows, continuation: Rows, date: int, stopped: Rows
+    ) -> None: ...
+
+class StepBack(Stage):
+    def __init__(
+        self,
+        value: Rows,
+        low: float,
+        high: float,
+        continuation: Rows,
+        held: Rows,
+        discount: float,
+        out: Rows,
+    ) -> None: ...
+
+class AtStop(Stage):
+    def __init__(self, stopped: Rows, rows: Rows, factors: FloatArray, out: Rows) -> None: ...
+
+class EuropeanAtStop(Stage):
+    def __init__(
+        self,
+        stopped: Rows,
+        value: Rows,
+        growths: FloatArray,
+        deviations: FloatArray,
+        strike: float,
+        sign: float,
+        out: Rows,
+    ) -> None: ...
+
+class DualityGap(Stage):
+    def __init__(self, wanted: Rows, stopped: Rows, regrets: Rows, out: Rows) -> None: ...
+
+class Roulette(Stage):
+    def __init__(
+        self,
+        wanted: Rows,
+        margins: Rows,
+        uniform: Rows,
+        reach: float,
+        share: float,
+        distance: Rows,
+        weight: Rows,
+    ) -> None: ...
+
+class Nested(Stage):
+    def __init__(
+        self,
+        wanted: Rows,
+        starts: Rows,
+        seed: Rows,
+        stages: list[Stage],
+        firsts: IntArray,
+        befores: Rows,
+        afters: Rows,
+        sizes: IntArray,
+        n_inner: int,
+        n_rows: int,
+        width: int,
+        out: Rows,
+    ) -> None: ...

@@ -1,0 +1,275 @@
+"""What all estimators of an exercise policy share."""
+
+import functools
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, Self, cast
+
+import numpy as np
+from sklearn.base import clone
+
+from mcstat._engine.estimate import Estimate
+from mcstat._engine.goal import DEFAULT_SAMPLES, Goal
+from mcstat._engine.integrand import Draws, Integrand
+from mcstat._engine.program import Program
+from mcstat._engine.run import run
+from mcstat._engine.sampling import Sampling
+from mcstat._estimator import MonteCarloEstimator
+from mcstat._typing import FloatArray, IntArray, RandomStateLike, Rows
+from mcstat.exercise._bounds import Bounds
+from mcstat.exercise._dual import certify
+from mcstat.exercise._inspection import continuation_values, find_boundary, stopping_dates
+from mcstat.exercise._policy import Evaluator, Policy, PolicyValue
+from mcstat.exercise._problem import StoppingProblem
+from mcstat.exercise._sample import Given, Sample, Simulated
+from mcstat.generators._pseudo import PseudoRandomSource
+from mcstat.models._base import Model, check_model
+from mcstat.payoffs._early_exercise import EarlyExercise
+
+_BOUNDARY_PATH_DATES = 2**22
+
+
+class PolicyEstimator(MonteCarloEstimator):
+    """An estimator that learns an exercise policy, and prices it on other paths.
+
+    A subclass stores its parameters and defines `_learn`.
+    """
+
+    model: Model
+    payoff: EarlyExercise
+    construction: str
+    n_train: int
+
+    @abstractmethod
+    def _learn(
+        self, problem: StoppingProblem, sample: Sample, sampling: Sampling, seed: int
+    ) -> Policy:
+        """Check the method's own parameters, fit a policy, and set the fitted attributes."""
+
+    def _training_size(self) -> tuple[str, object]:
+        """The name and value of the parameter that counts the training paths."""
+        return "n_train", self.n_train
+
+    def fit(self, X: Any = None, y: None = None) -> Self:
+        """Learn the policy.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or Paths, optional
+            Risk-neutral paths to train on, with a column for each observation time of the payoff.
+            The column for time 0 may be left out. By default, paths of the model are simulated.
+        y : None
+            Not used. It is here for scikit-learn's pipelines and searches.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit(functools.partial(self._problem, X=X))
+
+    def _problem(self, sampling: Sampling, seed: int, X: Any = None) -> Integrand:
+        self.model_ = clone(check_model(self.model))
+        self.payoff_ = clone(self.payoff, safe=False)
+        dynamics = self.model_._dynamics()
+        problem = StoppingProblem.of(dynamics, self.payoff_, self.construction, sampling.points)
+        self.construction_ = problem.source.construction
+        self.exercise_times_ = problem.dates.copy()
+        sample: Sample = Simulated(problem.source, sampling, *self._training_size(), seed, "train")
+        if X is not None:
+            problem = problem.without_volatility()
+            sample = Given(X, problem, sampling.n_threads)
+        return PolicyValue(Evaluator(problem, self._learn(problem, sample, sampling, seed)))
+
+    def estimate(
+        self, n_samples: float | None = None, *, X: Any = None, **options: Any
+    ) -> Estimate:
+        """Price the policy. No policy beats the best one, so the estimate is biased low.
+
+        Parameters
+        ----------
+        n_samples : int, optional
+            The number of fresh paths. With neither a count nor a tolerance, 2**17.
+        X : array-like, DataFrame or Paths, optional
+            Independent paths to price on instead, laid out as for `fit`. The estimate is their
+            plain mean. Paths that the policy was trained on give no bound.
+        **options
+            `abs_tol`, `rel_tol`, `max_samples`, `max_seconds`, `confidence_level`, `random_state`,
+            `progress` and `callback`, as for `mcstat.Pricer.estimate`.
+
+        Returns
+        -------
+        Estimate
+        """
+        if X is None:
+            return super().estimate(n_samples, **options)
+        fitted = self._require_fitted()
+        sizes = {"n_samples": n_samples} | {k: options.get(k) for k in ("abs_tol", "rel_tol")}
+        for name, size in sizes.items():
+            if size is not None:
+                raise ValueError(f"X fixes the paths, so {name} must be None, got {size}.")
+        sample = self._given(X)
+        if sample.n_paths < 2:
+            raise ValueError("X must hold at least 2 paths for an error bar, got 1.")
+        seed = fitted.seed(options.pop("random_state", None))
+        sampling = replace(fitted.sampling, points=PseudoRandomSource(), n_jobs=None)
+        goal = Goal.checked(sample.n_paths, **options)
+        return run(_OnSample(self._evaluator(), sample), sampling, goal, seed)
+
+    def score(self, X: Any = None, y: None = None) -> float:
+        """The price that the policy gets on `X`, or on fresh paths. Higher is better.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or Paths, optional
+            Laid out as for `fit`.
+        y : None
+            Not used.
+
+        Returns
+        -------
+        float
+        """
+        if X is None:
+            return float(self.estimate())
+        evaluator = self._evaluator()
+        (cash,) = self._given(X).record(lambda *where: evaluator.emit_cash_flow(*where)[:1])
+        return float(cash.mean())
+
+    def predict(self, X: Any) -> IntArray:
+        """The date on which the policy exercises each path.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or Paths
+            Laid out as for `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_paths,)
+            Indices into `exercise_times_`, and -1 for never.
+        """
+        return stopping_dates(self._evaluator(), self._given(X))
+
+    def continuation_values(self, X: Any) -> FloatArray:
+        """What the policy thinks that waiting is worth, on each path and date.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or Paths
+            Laid out as for `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_paths, n_dates)
+            In the money of each date. It is 0 on the last date, and infinite on one with too few
+            training paths to learn from. A method that learns from the paths in the money
+            extrapolates to the others.
+        """
+        return continuation_values(self._evaluator(), self._given(X))
+
+    def exercise_shares(self, X: Any = None, *, random_state: RandomStateLike = None) -> FloatArray:
+        """The share of paths that the policy exercises on each date. The rest expire.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or Paths, optional
+            Laid out as for `fit`. By default, 2**17 fresh paths.
+        random_state : int, SeedSequence, Generator or RandomState, optional
+            Replaces the estimator's own for this call.
+
+        Returns
+        -------
+        ndarray of shape (n_dates,)
+        """
+        evaluator = self._evaluator()
+        sample = self._fresh(DEFAULT_SAMPLES, random_state) if X is None else self._given(X)
+        dates = stopping_dates(evaluator, sample)
+        return np.bincount(dates + 1, minlength=len(evaluator.problem.dates) + 1)[1:] / len(dates)
+
+    def exercise_boundary(self, *, random_state: RandomStateLike = None) -> FloatArray:
+        """The state that parts exercise from waiting on each date, for a one-factor problem.
+
+        Parameters
+        ----------
+        random_state : int, SeedSequence, Generator or RandomState, optional
+            For the paths on which the policy is probed.
+
+        Returns
+        -------
+        ndarray of shape (n_dates,)
+            One for each of `exercise_times_`. It is NaN where the paths all fall on one side, as
+            they do today: the policy has learnt nothing of a boundary that they do not reach.
+        """
+        evaluator = self._evaluator()
+        n_paths = np.clip(_BOUNDARY_PATH_DATES // len(evaluator.problem.dates), 2**10, 2**16)
+        return find_boundary(evaluator, self._fresh(n_paths, random_state))
+
+    def bounds(
+        self,
+        n_samples: float | None = None,
+        *,
+        n_outer: float | None = None,
+        n_inner: float | None = None,
+        confidence_level: float = 0.95,
+        max_seconds: float | None = None,
+        random_state: RandomStateLike = None,
+        progress: bool = False,
+    ) -> Bounds:
+        """Hold the true price between the policy's value and its dual upper bound.
+
+        The upper bound is that of Andersen and Broadie (2004), with the savings of Broadie and Cao
+        (2008). Sizes that are left out follow the cost of a path, and aim at a few seconds.
+
+        Parameters
+        ----------
+        n_samples : int, optional
+            Paths for the lower bound.
+        n_outer : int, optional
+            Paths for the gap between the bounds. More make it less noisy.
+        n_inner : int, optional
+            Paths that branch from an outer path on a date. Too few lift the upper bound, which
+            stays valid.
+        confidence_level : float, default=0.95
+            The least coverage of the interval.
+        max_seconds : float, optional
+            Stop each of the two runs with a warning once this time has passed.
+        random_state : int, SeedSequence, Generator or RandomState, optional
+            Replaces the estimator's own for this call.
+        progress : bool, default=False
+            Show a bar for each run.
+
+        Returns
+        -------
+        Bounds
+        """
+        fitted = self._require_fitted()
+        goal = Goal.checked(
+            n_samples, confidence_level=confidence_level, max_seconds=max_seconds, progress=progress
+        )
+        sizes = None if n_samples is None else goal.n_samples, n_outer, n_inner
+        return certify(fitted, self._evaluator(), goal, fitted.seed(random_state), *sizes)
+
+    def _evaluator(self) -> Evaluator:
+        return cast(PolicyValue, self._require_fitted().problem).evaluator
+
+    def _given(self, X: Any) -> Given:
+        return Given(X, self._evaluator().problem, self._fitted.sampling.n_threads)
+
+    def _fresh(self, n_paths: int, random_state: RandomStateLike) -> Simulated:
+        source, fitted = self._evaluator().problem.source, self._fitted
+        seed = fitted.seed(random_state)
+        return Simulated(source, fitted.sampling, "n_paths", n_paths, seed, "inspect")
+
+
+class _OnSample(Integrand):
+    """The policy's cash flow on the user's paths, which need no draws."""
+
+    bias = "low"
+    deterministic = True  # There are no other paths on which it might pay.
+
+    def __init__(self, evaluator: Evaluator, sample: Sample) -> None:
+        self.evaluator = evaluator
+        self.sample = sample
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        return self.evaluator.emit_cash_flow(program, self.sample.emit(program))[0]

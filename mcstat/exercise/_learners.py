@@ -1,0 +1,201 @@
+"""One date's regression: compiled for the default regressor, through Python for any other."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone, is_classifier
+from sklearn.frozen import FrozenEstimator
+
+from mcstat._engine.program import Program
+from mcstat._engine.seeds import stream_key
+from mcstat._engine.user_function import check_result
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import describe
+from mcstat.exercise._policy import emit_where_wanted
+from mcstat.exercise._polynomial import Cases, LeastSquares, Polynomial, Scaling
+from mcstat.exercise._polynomial_regressor import PolynomialRegressor
+
+MIN_PATHS = 3  # Fewer say nothing about the worth of waiting.
+_PILOT_PATHS = 1024
+_MIN_PILOT_CASES = 128
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """One date's training data."""
+
+    date: int
+    n_paths: int
+    emit_cases: Callable[[Program], Cases]
+    # The features and targets of the selected paths among the first so many.
+    head: Callable[[int], tuple[FloatArray, FloatArray]]
+
+
+class Continuation(ABC):
+    """One date's continuation value, as a function of the features."""
+
+    regressor: Any = None
+
+    @abstractmethod
+    def emit(self, program: Program, features: Rows, wanted: Rows) -> Rows:
+        """Add the stages for it. It matters only where `wanted` is positive."""
+
+
+@dataclass(frozen=True)
+class Constant(Continuation):
+    level: float
+
+    def emit(self, program: Program, features: Rows, wanted: Rows) -> Rows:
+        return program.constant(self.level)
+
+
+# With too few paths to learn from, waiting is the safe choice.
+UNKNOWN = Constant(np.inf)
+
+
+@dataclass(frozen=True)
+class _Compiled(Continuation):
+    polynomial: Polynomial
+    regressor: PolynomialRegressor
+
+    def emit(self, program: Program, features: Rows, wanted: Rows) -> Rows:
+        return self.polynomial.emit(program, features)
+
+
+@dataclass(frozen=True)
+class _Predicted(Continuation):
+    transform: Callable[[FloatArray], Any] | None
+    feature_scaling: Scaling
+    target_scaling: Scaling
+    regressor: Any
+
+    def emit(self, program: Program, features: Rows, wanted: Rows) -> Rows:
+        return emit_where_wanted(program, self.predict, features, wanted)
+
+    def predict(self, states: FloatArray) -> FloatArray:
+        table = self.feature_scaling(_apply(self.transform, states))
+        predictions = np.asarray(self.regressor.predict(table))
+        if predictions.shape == (len(table), 1):
+            predictions = predictions[:, 0]
+        predictions = check_result("regressor.predict", predictions, table, ())
+        return predictions / self.target_scaling.scales + self.target_scaling.centers
+
+
+class Learner(ABC):
+    @abstractmethod
+    def learn(self, lesson: Lesson) -> Continuation:
+        """Regress the targets on the features."""
+
+
+@dataclass(frozen=True)
+class CompiledLearner(Learner):
+    regressor: PolynomialRegressor
+    n_threads: int | None
+
+    def learn(self, lesson: Lesson) -> Continuation:
+        # The scaling and the choice of degree need only a rough picture of the paths.
+        n_seen = min(_PILOT_PATHS, lesson.n_paths)
+        table, _ = lesson.head(n_seen)
+        if len(table) < _MIN_PILOT_CASES:
+            n_seen = lesson.n_paths
+            table, _ = lesson.head(n_seen)
+        n_cases = len(table) * lesson.n_paths / n_seen
+        terms = self.regressor._terms(table.shape[1], n_cases)
+        if n_cases < MIN_PATHS:
+            return UNKNOWN
+        scaling = Scaling.of(table)
+        if n_cases <= len(terms) and scaling.scales.any():
+            return UNKNOWN  # The polynomial would pass through every path, and foresee it.
+        fitted = LeastSquares(
+            lesson.emit_cases, lesson.n_paths, terms, scaling, self.n_threads
+        ).solve()
+        return _Compiled(fitted, copy.copy(self.regressor)._adopt(fitted))
+
+
+@dataclass(frozen=True)
+class GeneralLearner(Learner):
+    regressor: Any
+    features: Any  # the user's function or transformer, or None
+    seed: int
+
+    def learn(self, lesson: Lesson) -> Continuation:
+        states, targets = lesson.head(lesson.n_paths)
+        if len(states) < MIN_PATHS:
+            return UNKNOWN
+        if not Scaling.of(states).scales.any() or not Scaling.of(targets[:, None]).scales.any():
+            return Constant(targets.mean())
+        try:
+            return self._fit(states, targets, lesson.date)
+        except ValueError:
+            if not self._wants_more_paths(states, targets, lesson):
+                raise
+        return UNKNOWN
+
+    def _wants_more_paths(self, states: FloatArray, targets: FloatArray, lesson: Lesson) -> bool:
+        """Whether a failure is cured by repeating the paths, as with too few neighbours."""
+        repeats = max(lesson.n_paths, 1000) // len(states)
+        if repeats < 2:
+            return False
+        try:
+            self._fit(np.tile(states, (repeats, 1)), np.tile(targets, repeats), lesson.date)
+        except ValueError:
+            return False
+        return True
+
+    def _fit(self, states: FloatArray, targets: FloatArray, date: int) -> Continuation:
+        transform = self.features
+        if hasattr(transform, "transform"):
+            transformer = self._fresh(transform, date)
+            transformer.fit(states.copy(), targets.copy())
+            transform = transformer.transform
+        table = _apply(transform, states.copy())
+        scaling, target_scaling = Scaling.of(table), Scaling.of(targets[:, None])
+        regressor = self._fresh(self.regressor, date)
+        regressor.fit(np.ascontiguousarray(scaling(table)), target_scaling(targets))
+        fitted = _Predicted(transform, scaling, target_scaling, regressor)
+        fitted.predict(states[:1].copy())  # Some regressors miss their paths only now.
+        return fitted
+
+    def _fresh(self, template: Any, date: int) -> Any:
+        """A clone in which every random_state that the user left unset follows our seed."""
+        estimator = clone(template, safe=False)
+        parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
+        seeds = {
+            name: stream_key(self.seed, f"regressor/{date}/{name}") % 2**31
+            for name, value in parameters.items()
+            if name.rpartition("__")[2] == "random_state" and value is None
+        }
+        if seeds:
+            estimator.set_params(**seeds)
+        return estimator
+
+
+def _apply(transform: Callable[[FloatArray], Any] | None, states: FloatArray) -> FloatArray:
+    if transform is None:
+        return states
+    result = transform(states)
+    dense = result.toarray() if hasattr(result, "toarray") else result
+    return check_result("features", dense, states, None).reshape(len(states), -1)
+
+
+def check_regressor(regressor: Any) -> Any:
+    """Check the ``regressor`` argument."""
+    if regressor is None:
+        return PolynomialRegressor()
+    if isinstance(regressor, type) or not all(hasattr(regressor, m) for m in ("fit", "predict")):
+        raise TypeError(
+            "regressor must be an instance with fit and predict, such as Ridge(), got "
+            f"{describe(regressor)}."
+        )
+    if isinstance(getattr(regressor, "_final_estimator", regressor), FrozenEstimator):
+        raise ValueError(
+            "regressor is a FrozenEstimator, but each date needs a fit of its own. Pass the "
+            "estimator inside it."
+        )
+    if hasattr(regressor, "__sklearn_tags__") and is_classifier(regressor):
+        raise ValueError(f"regressor must predict amounts, but {regressor!r} is a classifier.")
+    return regressor
