@@ -7,6 +7,7 @@ from mcstat._engine.program import Program
 from mcstat._typing import Rows
 from mcstat.variance_reduction._base import Layer, Place, Stack, Technique
 from mcstat.variance_reduction._pilot import Pilot
+from mcstat.variance_reduction._problems import without_rejection
 
 
 class Antithetic(Technique):
@@ -33,6 +34,9 @@ class Antithetic(Technique):
     """
 
     _place = Place.MIRROR
+
+    def _restate(self, problem: Integrand) -> Integrand:
+        return without_rejection(problem, self)
 
     def _fit(self, stack: Stack, pilot: Pilot) -> Layer:
         return self._carry

@@ -2,7 +2,7 @@
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Self, TypeAlias
 
@@ -31,22 +31,23 @@ class Stack:
     """A problem, the layers around it so far, and the integrand that they make."""
 
     problem: Integrand
-    layers: tuple[Layer, ...]
+    layers: Mapping[Place, Layer]
     integrand: Integrand
 
     @classmethod
     def of(cls, problem: Integrand) -> Self:
-        return cls(problem, (), problem)
+        return cls(problem, {}, problem)
 
-    def under(self, layer: Layer) -> Self:
+    def under(self, place: Place, layer: Layer) -> Self:
         """The stack with one more layer outside."""
-        return type(self)(self.problem, (*self.layers, layer), layer(self.integrand))
+        return type(self)(self.problem, {**self.layers, place: layer}, layer(self.integrand))
 
-    def around(self, problem: Integrand) -> Integrand:
-        """The same layers around another problem that has the same draws."""
-        for layer in self.layers:
-            problem = layer(problem)
-        return problem
+    def around(self, conditioned: Integrand) -> Integrand:
+        """The layers outside conditioning, around another function of the same draws."""
+        for place, layer in self.layers.items():
+            if place > Place.CONDITIONING:
+                conditioned = layer(conditioned)
+        return conditioned
 
 
 class Technique(Component, ABC):
@@ -57,6 +58,7 @@ class Technique(Component, ABC):
     """
 
     _place: ClassVar[Place]
+    _automatic: ClassVar[bool] = True  # "auto" may choose it.
     variance_ratio_: float | FloatArray
 
     def _restate(self, problem: Integrand) -> Integrand:

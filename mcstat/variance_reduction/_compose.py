@@ -8,11 +8,16 @@ from mcstat._engine.integrand import Integrand
 from mcstat._engine.sampling import Sampling
 from mcstat._validation import check_choice, describe
 from mcstat.variance_reduction._antithetic import Antithetic
+from mcstat.variance_reduction._auto import choose_techniques
 from mcstat.variance_reduction._base import Stack, Technique
+from mcstat.variance_reduction._control_variates import ControlVariates
+from mcstat.variance_reduction._moment_matching import MomentMatching
 from mcstat.variance_reduction._pilot import Pilot
 
 _BY_NAME: dict[str, type[Technique]] = {
     "antithetic": Antithetic,
+    "moment-matching": MomentMatching,
+    "control-variates": ControlVariates,
 }
 
 
@@ -26,6 +31,13 @@ def fit_techniques(
     if requested is None:
         return problem, []
     items = requested if isinstance(requested, list | tuple) else [requested]
+    if any(isinstance(item, str) and _name(item) == "auto" for item in items):
+        if len(items) > 1:
+            raise ValueError(
+                "variance_reduction cannot combine 'auto' with other techniques. Give it alone, "
+                "or list all that you want."
+            )
+        return choose_techniques(_BY_NAME.values(), problem, Pilot(sampling, seed, exploring=True))
     techniques = [_resolve(item) for item in items]
     ordered = sorted(techniques, key=lambda technique: technique._place)
     _refuse_rivals(ordered)
@@ -35,18 +47,22 @@ def fit_techniques(
     pilot = Pilot(sampling, seed)
     stack, before = Stack.of(restated), problem
     for technique in ordered:
-        stack = stack.under(technique._fit(stack, pilot))
+        stack = stack.under(technique._place, technique._fit(stack, pilot))
         if not hasattr(technique, "variance_ratio_"):
             technique.variance_ratio_ = pilot.score(before).ratio_over(pilot.score(stack.integrand))
         before = stack.integrand
     return stack.integrand, techniques
 
 
+def _name(item: str) -> str:
+    return check_choice("variance_reduction", item, [*_BY_NAME, "auto"])
+
+
 def _resolve(item: object) -> Technique:
     if isinstance(item, Technique):
         return clone(item)
     if isinstance(item, str):
-        return _BY_NAME[check_choice("variance_reduction", item, _BY_NAME)]()
+        return _BY_NAME[_name(item)]()
     is_class = isinstance(item, type) and issubclass(item, Technique)
     raise TypeError(
         "variance_reduction must be a technique from mcstat.variance_reduction, its name, a list "

@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcstat._engine.executor import collect
 from mcstat._engine.integrand import Integrand, build
@@ -14,7 +15,7 @@ from mcstat._typing import FloatArray
 from mcstat._warnings import ReliabilityWarning, warn
 from mcstat.generators._resolve import resolve_points
 
-_REPLICATES = 32
+REPLICATES = 32
 _FEWEST, _MOST = 2**11, 2**16
 _WORK = 2**24  # the counted cost of a pilot between those sizes
 _MAX_DOUBLES = 2**23
@@ -34,16 +35,32 @@ class Trial:
     deviations: FloatArray
     errors: FloatArray
 
+    @property
+    def over_replicates(self) -> bool:
+        return len(self.errors) < len(self.deviations)
+
     @functools.cached_property
     def variance(self) -> FloatArray:
         """The variance of the mean, times the number of samples."""
         return np.einsum("ij,ij->j", self.errors, self.errors)
 
     @functools.cached_property
+    def independent_variance(self) -> FloatArray:
+        """What `variance` would be if the samples of a replicate were independent."""
+        return np.einsum("ij,ij->j", self.deviations, self.deviations)
+
+    @functools.cached_property
     def effective_count(self) -> FloatArray:
         """About how many samples make up the variance; 0 where none differed."""
         squares = ratio(self.deviations, np.abs(self.deviations).max(axis=0)) ** 2
         return ratio(squares.sum(axis=0) ** 2, np.einsum("ij,ij->j", squares, squares))
+
+    def select(self, outputs: NDArray[np.bool_]) -> "Trial":
+        """The trial of some of the outputs."""
+        deviations = self.deviations.T[outputs].T
+        errors = self.errors[:, outputs] if self.over_replicates else deviations
+        mean = self.mean[outputs]
+        return replace(self, shape=mean.shape, mean=mean, deviations=deviations, errors=errors)
 
     def ratio_over(self, reduced: "Trial") -> float | FloatArray:
         """This variance over that of `reduced`, shaped like the outputs."""
@@ -83,13 +100,17 @@ class Pilot:
             self._scores[integrand] = self.trial(integrand, "score")
         return self._scores[integrand]
 
+    def record(self, integrand: Integrand, trial: Trial) -> None:
+        """Take `trial` as the score of `integrand`. It must allow for what was learned from it."""
+        self._scores[integrand] = trial
+
     def trial(
         self,
         integrand: Integrand,
         purpose: str,
         n_samples: int | None = None,
         *,
-        n_replicates: int = _REPLICATES,
+        n_replicates: int = REPLICATES,
     ) -> Trial:
         """Run `integrand` as ``estimate`` would, with its strata and replicates."""
         points = self.sampling.points

@@ -3,11 +3,12 @@
 from collections.abc import Collection, Mapping
 from typing import Protocol, runtime_checkable
 
-from mcstat._engine.integrand import Draws
+from mcstat._engine.integrand import Draws, Integrand
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
 from mcstat.models._path_rows import PathRows
 from mcstat.models._source import PathSource
+from mcstat.samplers._integrand import LawIntegrand
 
 
 @runtime_checkable
@@ -30,3 +31,17 @@ class OffersControls(OnPaths, Protocol):
         self, program: Program, path: PathRows, draws: Draws, names: Collection[str]
     ) -> tuple[Rows, Mapping[str, Rows]]:
         """The outputs, and the rows of at least the controls in `names`."""
+
+
+def without_rejection(problem: Integrand, technique: object) -> Integrand:
+    """The problem with its samples made by inversion, for a technique that moves the draws."""
+    if not isinstance(problem, LawIntegrand) or not problem.law.uses_rejection:
+        return problem
+    law = problem.law.by_inversion()
+    if all(part.uses_rejection for part in law.parts):
+        raise ValueError(
+            f"variance_reduction has {type(technique).__name__}, which moves the draws, but "
+            f"{law.name} samples by rejection and does not follow them. Use a sampler that works "
+            "by inversion, such as InverseTransform(pdf=...)."
+        )
+    return problem.with_law(law)

@@ -1,0 +1,106 @@
+"""``variance_reduction="auto"``: add techniques one by one, while a pilot run shows that they pay.
+
+Efficiency is one over the product of variance and counted cost, so a seed repeats the choice.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcstat._engine.integrand import Integrand
+from mcstat._engine.summary import ratio
+from mcstat._typing import FloatArray
+from mcstat.variance_reduction._base import Place, Stack, Technique
+from mcstat.variance_reduction._pilot import Pilot, Trial
+
+# The gain that a technique must show. A variance from a few replicates is itself noisy.
+_MARGIN, _MARGIN_OVER_REPLICATES = 1.15, 1.6
+_WORST_LOSS = 0.5  # for any one of several outputs
+_CONVINCING_COUNT = 20  # samples that make up a variance, before it is believed
+_RARE_KURTOSIS = 25  # that of an event with a chance of 4%
+# Beyond this, the variance of a run of a thousand samples would rest on a handful.
+_HONEST_KURTOSIS = 150
+_GREAT_GAIN = 1e6  # stands for a gain that cannot be measured, or is infinite
+_ROUNDING = 1e-20  # A variance that falls this far has left only rounding errors.
+_DISAGREEMENT = 6  # standard errors
+
+
+def choose_techniques(
+    kinds: Iterable[type[Technique]], problem: Integrand, pilot: Pilot
+) -> tuple[Integrand, list[Technique]]:
+    """The best integrand found among `kinds`, with their defaults, and its fitted techniques."""
+    stack = Stack.of(problem)
+    chosen: list[Technique] = []
+    for kind in sorted(kinds, key=lambda kind: kind._place):
+        if np.all(stack.integrand.deterministic):
+            break
+        before = pilot.score(stack.integrand)
+        if not _worth_a_trial(kind, stack.integrand, before, pilot):
+            continue
+        technique = kind()
+        try:
+            # A technique may take the user's function where it overflows. That only rules it out.
+            with np.errstate(all="ignore"):
+                tried = _with(technique, stack, pilot)
+                after = pilot.score(tried.integrand)
+        except (ValueError, ArithmeticError):
+            continue
+        if _is_better(tried.integrand, after, stack.integrand, before):
+            if not hasattr(technique, "variance_ratio_"):
+                technique.variance_ratio_ = before.ratio_over(after)
+            stack = tried
+            chosen.append(technique)
+    return stack.integrand, chosen
+
+
+def _worth_a_trial(kind: type[Technique], integrand: Integrand, trial: Trial, pilot: Pilot) -> bool:
+    if not kind._automatic:
+        return False
+    if kind._place == Place.WEIGHTS:
+        return bool((_kurtosis(trial) > _RARE_KURTOSIS)[~_known(integrand, trial)].any())
+    # Quasi-random points are already stratified, and nearly symmetric.
+    return kind._place not in (Place.DRAWS, Place.MIRROR) or pilot.sampling.points.independent
+
+
+def _with(technique: Technique, stack: Stack, pilot: Pilot) -> Stack:
+    restated = technique._restate(stack.problem)
+    if restated is not stack.problem:
+        if stack.layers:
+            raise ValueError("The techniques chosen so far were fitted to another problem.")
+        stack = Stack.of(restated)
+    return stack.under(technique._place, technique._fit(stack, pilot))
+
+
+def _is_better(new: Integrand, after: Trial, old: Integrand, before: Trial) -> bool:
+    open_ = ~_known(old, before)
+    exact = _known(new, after)
+    seen_before = before.effective_count >= _CONVINCING_COUNT
+    seen_after = after.effective_count >= _CONVINCING_COUNT
+    heavier = _kurtosis(after) > np.maximum(_kurtosis(before), _HONEST_KURTOSIS)
+    vanished = after.variance <= _ROUNDING * before.variance
+    untrustworthy = ~exact & seen_before & (~seen_after | heavier | vanished)
+    if (open_ & (untrustworthy | _disagree(before, after))).any():
+        return False
+    measured = ratio(before.variance * before.cost, after.variance * after.cost, _GREAT_GAIN)
+    gains = np.where(seen_before, measured, np.where(seen_after, _GREAT_GAIN, 1.0))
+    gains = np.where(exact, _GREAT_GAIN, gains.clip(1 / _GREAT_GAIN, _GREAT_GAIN))[open_]
+    margin = _MARGIN_OVER_REPLICATES if after.over_replicates else _MARGIN
+    return bool(gains.min() >= _WORST_LOSS and np.log(gains).mean() >= np.log(margin))
+
+
+def _disagree(before: Trial, after: Trial) -> NDArray[np.bool_]:
+    """Where the means differ, as they do if a tilt has lost sight of a region that pays."""
+    variance = sum(t.independent_variance / t.n_samples for t in (before, after))
+    allowed = _DISAGREEMENT * np.sqrt(variance) + 1e-9 * np.abs(before.mean)
+    return (np.abs(before.mean - after.mean) > allowed) & (
+        before.effective_count >= _CONVINCING_COUNT
+    )
+
+
+def _known(integrand: Integrand, trial: Trial) -> NDArray[np.bool_]:
+    return np.broadcast_to(integrand.deterministic, trial.mean.shape)
+
+
+def _kurtosis(trial: Trial) -> FloatArray:
+    return ratio(np.full(trial.mean.shape, trial.n_samples), trial.effective_count, np.inf)

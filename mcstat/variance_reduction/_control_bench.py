@@ -1,0 +1,170 @@
+"""Trials of controls under the other techniques."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcstat._engine.integrand import Draws, Integrand, Wrapper, build
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray, Rows
+from mcstat.payoffs._pricing import Pricing
+from mcstat.samplers._integrand import LawIntegrand
+from mcstat.variance_reduction._base import Place, Stack, unchanged
+from mcstat.variance_reduction._control import Control, Host
+from mcstat.variance_reduction._control_settings import assign
+from mcstat.variance_reduction._path_controls import PathHost, PricingHost
+from mcstat.variance_reduction._pilot import REPLICATES, Pilot, Trial
+from mcstat.variance_reduction._problems import OnPaths
+from mcstat.variance_reduction._regression import Regression, regress
+from mcstat.variance_reduction._sample_controls import SampleHost
+
+_REPLICATES_PER_CONTROL = 8
+_SAMPLES_PER_REPLICATE = 32
+_ALARMING_ERRORS = 8
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A trial whose outputs are the problem's, and then the columns of `controls`."""
+
+    controls: list[Control]
+    trial: Trial
+    magnitudes: FloatArray  # of the columns
+
+    @property
+    def means(self) -> FloatArray:
+        return np.hstack([np.asarray(control.means) for control in self.controls])
+
+    @property
+    def columns(self) -> slice:
+        return slice(-len(self.magnitudes), None)
+
+    @property
+    def errors(self) -> FloatArray:
+        """The standard error of each column's mean."""
+        # Replicates of a step function can all agree, so the samples set a floor.
+        variance = np.maximum(self.trial.variance, self.trial.independent_variance / 1000)
+        return np.sqrt(variance[self.columns] / self.trial.n_samples)
+
+    @property
+    def astray(self) -> NDArray[np.bool_]:
+        """The columns that are far from their stated means."""
+        gaps = np.abs(self.trial.mean[self.columns] - self.means)
+        return gaps > _ALARMING_ERRORS * self.errors + 1e-9 * self.magnitudes
+
+    def regress(self) -> Regression:
+        serves = assign(self.controls, len(self.trial.mean) - len(self.magnitudes))
+        return regress(self.trial, serves, self.magnitudes)
+
+    def without(self, dropped: Sequence[bool]) -> Self:
+        kept = ~np.repeat(dropped, [control.size for control in self.controls])
+        outputs = np.append(np.ones(len(self.trial.mean) - len(kept), dtype=bool), kept)
+        controls = [c for c, drop in zip(self.controls, dropped, strict=True) if not drop]
+        return type(self)(controls, self.trial.select(outputs), self.magnitudes[kept])
+
+    def by_control(self, columns: NDArray[np.bool_]) -> list[NDArray[np.bool_]]:
+        return np.split(columns, np.cumsum([c.size for c in self.controls[:-1]], dtype=int))
+
+
+def host_of(problem: Integrand) -> Host:
+    if isinstance(problem, LawIntegrand):
+        return SampleHost(problem)
+    if isinstance(problem, Pricing):
+        return PricingHost(problem)
+    if isinstance(problem, OnPaths):
+        return PathHost(problem)
+    raise ValueError("variance_reduction has ControlVariates, which this estimator cannot use.")
+
+
+class Bench:
+    """Tries controls on one problem, under the layers that are around it."""
+
+    def __init__(self, stack: Stack, pilot: Pilot) -> None:
+        self.stack = stack
+        self.pilot = pilot
+        self.host = host_of(stack.problem)
+        self.condition = stack.layers.get(Place.CONDITIONING, unchanged)
+        self.shape = build(stack.integrand, pilot.sampling.points)[1].shape
+        self.n_outputs = int(np.prod(self.shape))
+
+    def candidates(self, *, closest_only: bool) -> list[Control]:
+        """The automatic controls. Under conditioning, those that it can treat as the payoff."""
+        controls = self.host.automatic()
+        if self.condition is not unchanged and not self._conditions(controls):
+            conditioned = [control for control in controls if self._conditions([control])]
+            controls = conditioned if conditioned or self.pilot.exploring else controls
+        if not controls:
+            raise ValueError(
+                "controls is 'auto', but no built-in control has a known mean for this problem. "
+                "Give your own, with their means."
+            )
+        if closest_only:
+            closest = {control.outputs: control.name for control in reversed(controls)}
+            return [control for control in controls if control.name == closest[control.outputs]]
+        return controls
+
+    def extend(self, controls: Sequence[Control]) -> Integrand:
+        """The problem's outputs and then the controls, under all the layers."""
+        if self._conditions(controls):
+            return self.stack.around(self.condition(self.host.extended(controls)))
+        conditioned = self.condition(self.stack.problem)
+        return self.stack.around(_Beside(conditioned, self.host.alone(controls)))
+
+    def cost(self, integrand: Integrand) -> float:
+        return build(integrand, self.pilot.sampling.points)[0].cost / integrand.evaluations
+
+    def run(self, controls: list[Control]) -> Evidence:
+        integrand, pilot = self.extend(controls), self.pilot
+        most = int(assign(controls, self.n_outputs).sum(axis=1).max())
+        least = REPLICATES if pilot.exploring else 2 * REPLICATES
+        n_replicates = max(least, 1 << (_REPLICATES_PER_CONTROL * most - 1).bit_length())
+        n_samples = max(pilot.size(integrand), _SAMPLES_PER_REPLICATE * n_replicates)
+        trial = bare = pilot.trial(integrand, "controls", n_samples, n_replicates=n_replicates)
+        if Place.MIRROR in self.stack.layers:
+            # A pair can cancel a control whose mean is zero, and leave nothing but rounding.
+            bare = pilot.trial(self.host.extended(controls), "magnitudes", 2 * REPLICATES)
+        magnitudes = np.abs(bare.mean) + np.sqrt(bare.independent_variance)
+        return Evidence(controls, trial, magnitudes[self.n_outputs :])
+
+    def prune(self, evidence: Evidence) -> tuple[Evidence, Regression]:
+        """Regress, and drop each kind of control that costs more than it saves."""
+        fit, cost = evidence.regress(), self.cost(self.extend(evidence.controls))
+        for name in reversed(dict.fromkeys(control.name for control in evidence.controls)):
+            dropped = [control.name == name for control in evidence.controls]
+            if all(dropped):
+                break
+            fewer = evidence.without(dropped)
+            refit, lower = fewer.regress(), self.cost(self.extend(fewer.controls))
+            if (refit.share_left * lower <= fit.share_left * cost).all():
+                evidence, fit, cost = fewer, refit, lower
+        return evidence, fit
+
+    def _conditions(self, controls: Sequence[Control]) -> bool:
+        try:
+            self.condition(self.host.extended(controls))
+        except ValueError:
+            return False
+        return True
+
+
+class _Beside(Wrapper):
+    """A conditioned problem, and then controls that see all the draws."""
+
+    def __init__(self, conditioned: Integrand, controls: Integrand) -> None:
+        if (conditioned.n_normals, conditioned.n_uniforms) != (
+            controls.n_normals,
+            controls.n_uniforms,
+        ):
+            raise ValueError(
+                "variance_reduction cannot combine Conditioning with these controls: they need "
+                "draws that it integrates out. Use controls='auto', or drop one of the two."
+            )
+        super().__init__(conditioned)
+        self.deterministic = False
+        self.controls = controls
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        return np.hstack([self.inner.emit(program, draws), self.controls.emit(program, draws)])

@@ -1,0 +1,136 @@
+"""The claims that serve only as controls, and the paths that they need."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcstat._engine.integrand import Draws
+from mcstat._engine.program import NO_ROWS, Program
+from mcstat._typing import FloatArray, Rows
+from mcstat.models._dynamics import Dynamics, Noise
+from mcstat.models._path_rows import PathRows, State
+from mcstat.models._source import PathSource
+from mcstat.models._timeline import locate, merge_times
+from mcstat.payoffs._average import Average
+from mcstat.payoffs._claim import Claim
+from mcstat.payoffs._hedge import emit_deltas, emit_gains
+from mcstat.payoffs._path_payoff import PythonClaim
+from mcstat.payoffs._terms import Terms
+
+
+@dataclass(frozen=True)
+class DrivenPath(PathRows):
+    """A path that remembers the Brownian increments of its steps."""
+
+    increments: Rows | None = None
+
+
+class DrivenSource(PathSource):
+    """A source of `DrivenPath`."""
+
+    def emit(self, program: Program, draws: Draws, state: State | None = None) -> DrivenPath:
+        noise = self.emit_noise(program, draws)
+        state = state or self.dynamics.initial_state(program)
+        path = self.dynamics.emit(program, self.nodes, noise, state)
+        return DrivenPath(**vars(path), increments=noise.increments)
+
+
+def _increments(name: str, path: PathRows) -> Rows:
+    if not isinstance(path, DrivenPath) or path.increments is None:
+        raise ValueError(f"The {name} control needs the normals that drove the path.")
+    return path.increments
+
+
+class AverageOption(Claim):
+    """A call or a put on any average."""
+
+    name = "option on an average"
+    lipschitz = True
+    terms: Terms
+    average: Average
+
+    def __init__(self, terms: Terms, average: Average) -> None:
+        self.terms = terms
+        self.average = average
+        self.times = merge_times([average.times, terms.maturity])
+        self.shape = terms.strike.shape
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        payout = self.terms.emit_payout(program, self.average.emit(program, path))
+        return path.discounted(program, payout, self.terms.maturity)
+
+
+class Forward(Claim):
+    """An arithmetic average, paid at `maturity`. A `positive` one is a call struck at 0."""
+
+    name = "forward"
+    lipschitz = True
+
+    def __init__(self, amount: Average, maturity: float, *, positive: bool) -> None:
+        self.amount = amount
+        self.times = merge_times([amount.times, maturity])
+        if positive:
+            self.terms, self.average = Terms(np.zeros(()), maturity, 1.0), amount
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        return path.discounted(program, self.amount.emit(program, path), self.times[-1])
+
+
+class HedgeGains(Claim):
+    """The discounted gains of a European option's delta hedge, rebalanced at every step."""
+
+    name = "delta hedge"
+
+    def __init__(self, terms: Terms, source: PathSource) -> None:
+        self.option = terms
+        self.times = source.nodes[: locate(terms.maturity, source.nodes) + 1]
+        self.shape = terms.strike.shape
+        law, growth = source.dynamics.twin(terms.maturity), source.dynamics.step_growth(self.times)
+        if law is None or growth is None or source.dynamics.n_assets != 1:
+            raise ValueError("it needs a model of one asset's price")
+        self.law, self.growth = law, growth[:, 0]
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        path = path.at(self.times)
+        deltas = emit_deltas(program, path, self.law, self.option)
+        return emit_gains(program, path, deltas, self.growth)
+
+
+class Twin(Claim):
+    """A claim on another model, whose prices are moved by the same normals."""
+
+    name = "twin"
+
+    def __init__(self, claim: Claim, twin: Dynamics, loadings: FloatArray) -> None:
+        self.claim = claim
+        self.twin = twin
+        self.loadings = loadings
+        self.times = claim.times
+        self.shape = claim.shape
+        self.n_uniforms = claim.n_uniforms
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        increments = program.linear(self.loadings, _increments(self.name, path))
+        noise = Noise(increments, NO_ROWS.reshape(len(increments), 0))
+        twin_path = self.twin.emit(program, path.times, noise, self.twin.initial_state(program))
+        return self.claim.emit(program, twin_path, uniforms)
+
+
+class BrownianEnd(Claim):
+    """The value at the end of the path of each Brownian motion that drives it."""
+
+    name = "brownian"
+
+    def __init__(self, source: PathSource) -> None:
+        self.times = source.nodes[-1:]
+        self.shape = (source.dynamics.n_noises,)
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        return program.linear(np.sqrt(np.diff(path.times)), _increments(self.name, path).T)
+
+
+class PathFunction(PythonClaim):
+    """A user's function of the paths, with no discounting."""
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        return self._emit_call(program, path.at(self.dates))

@@ -1,0 +1,119 @@
+"""Moment matching."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcstat._engine.integrand import Draws, Integrand, PointSource, Wrapper
+from mcstat._engine.measure import Meter
+from mcstat._engine.moments import Moments
+from mcstat._engine.program import Program
+from mcstat._engine.tiles import Span
+from mcstat._kernels import matching
+from mcstat._typing import FloatArray, Rows
+from mcstat.variance_reduction._base import Layer, Place, Stack, Technique
+from mcstat.variance_reduction._pilot import Pilot
+from mcstat.variance_reduction._problems import without_rejection
+
+_SMALLEST_BATCH = 8
+# In batches this many times larger than their number, the bias is far below the standard error.
+_LARGE_BATCH = 256
+_MAX_SCORE = 8.0  # Beyond it, the normal distribution function rounds to 1.
+
+
+class MomentMatching(Technique):
+    """Shift and scale each batch of draws so that every normal has mean 0 and mean square 1.
+
+    Uniforms are matched through their normal scores. The samples of a batch depend on each other,
+    so the error bar comes from ``n_replicates`` independent batches, whatever the generator.
+
+    Attributes
+    ----------
+    variance_ratio_ : float or ndarray of shape (n_outputs,)
+        The variance without matching over that with it, at equal samples, in a pilot run.
+
+    Notes
+    -----
+    Matched draws are not quite normal, so estimates report their bias as "unknown". In a batch of
+    n independent draws, scaling lowers the kurtosis by about 6/n, and the bias would be of order
+    1/n. Small batches have their tails stretched to undo that before they are matched. Batches of
+    fewer than 8 are left as drawn. The draws are made twice, and three times in small batches.
+
+    Examples
+    --------
+    >>> from mcstat import Expectation
+    >>> from mcstat.samplers import Normal
+    >>> matched = Expectation(lambda x: x**2, Normal(), generator="pseudo",
+    ...                       variance_reduction=MomentMatching(), random_state=0)
+    >>> round(matched.fit_estimate(10_000).value, 12)
+    1.0
+    """
+
+    _place = Place.DRAWS
+    _automatic = False  # It has a bias.
+
+    def _restate(self, problem: Integrand) -> Integrand:
+        return without_rejection(problem, self)
+
+    def _fit(self, stack: Stack, pilot: Pilot) -> Layer:
+        self._n_threads = pilot.sampling.n_threads
+        return self._carry
+
+    def _carry(self, integrand: Integrand) -> Integrand:
+        return _Matched(integrand, self._n_threads)
+
+
+class _Move(NamedTuple):
+    centres: FloatArray  # (n_batches, dimension)
+    scales: FloatArray
+    cubic: float
+
+
+class _Matched(Wrapper):
+    def __init__(
+        self, inner: Integrand, n_threads: int | None, moves: tuple[_Move, ...] = ()
+    ) -> None:
+        super().__init__(inner)
+        self.needs_replicates = True
+        self.bias = inner.bias if inner.bias in ("low", "high") else "unknown"
+        self.n_threads = n_threads
+        self.moves = moves
+
+    def for_round(self, points: PointSource, span: Span, key: int) -> Integrand:
+        size = len(span.ranges[0])
+        if size < _SMALLEST_BATCH or not self.dimension:
+            return self
+        # Adding t^3 / 4n raises the kurtosis by 6/n. Evenly spread points never lost it.
+        small = points.independent and size < _LARGE_BATCH * len(span.replicates)
+        matched = self
+        for cubic in (0.25 / size, 0.0) if small else (0.0,):
+            move = _Move(*matched._measure(points, span, key), cubic)
+            matched = _Matched(self.inner, self.n_threads, (*matched.moves, move))
+        return matched
+
+    def draw(self, program: Program, points: PointSource) -> Draws:
+        if not self.moves:
+            return self.inner.draw(program, points)
+        normals, scores = np.split(self._emit_scores(program, points), [self.n_normals])
+        program.clip(scores, -_MAX_SCORE, _MAX_SCORE, out=scores)
+        return Draws(normals, program.apply("normal_cdf", scores, out=scores))
+
+    def _emit_scores(self, program: Program, points: PointSource) -> Rows:
+        draws = self.inner.draw(program, points)
+        program.apply("normal_quantile", draws.uniforms, out=draws.uniforms)
+        scores = np.concatenate([draws.normals, draws.uniforms])
+        for move in self.moves:
+            program.add(matching.Standardize(scores, *move), cost=scores.size)
+        return scores
+
+    def _measure(self, points: PointSource, span: Span, key: int) -> tuple[FloatArray, FloatArray]:
+        """The mean of each batch's scores, and one over their standard deviation."""
+        program = Program()
+        scores = self._emit_scores(program, points)
+        moments = Moments(span.replicates.stop, scores.size, with_co_moments=False)
+        meter = Meter(program, scores, moments, key, self.n_threads)
+        for chunk in meter.chunks(span):
+            measured = meter.measure(chunk)
+            moments.absorb(measured.records, measured.streams)
+        deviations = moments.scale * np.sqrt(moments.m2 / len(span.ranges[0]))
+        return moments.mean.copy(), 1 / np.where(deviations > 0, deviations, 1.0)
