@@ -3,21 +3,29 @@
 from mcstat.models._base import Model
 from mcstat.models._brownian import BrownianMotion
 from mcstat.models._cir import CIR
+from mcstat.models._custom import CustomModel
 from mcstat.models._gbm import GBM
 from mcstat.models._heston import Heston
 from mcstat.models._merton import Merton
 from mcstat.models._paths import Paths
 from mcstat.models._piecewise import Piecewise
+from mcstat.models._sde import SDE
+from mcstat.models._short_rate import ShortRate
+from mcstat.models._simulator import PathSimulator
 from mcstat.models._vasicek import Vasicek
 
 __all__ = [
     "CIR",
     "GBM",
+    "SDE",
     "BrownianMotion",
+    "CustomModel",
     "Heston",
     "Merton",
     "Model",
+    "PathSimulator",
     "Paths",
     "Piecewise",
+    "ShortRate",
     "Vasicek",
 ]

@@ -1,4 +1,4 @@
-"""What the Vasicek and CIR short rates share: a linear drift, and bonds in closed form."""
+"""What short rates share: discounting by their integral, and if affine, bonds in closed form."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -52,6 +52,21 @@ def bridge_moments(kappa: float, lengths: FloatArray) -> tuple[FloatArray, Float
     return weights, np.where(small, series * lengths**3, closed_form)
 
 
+def emit_interest(
+    program: Program, nodes: FloatArray, rates: Rows, pull: float = 0, kappa: float = 0
+) -> Rows:
+    """The mean integral of the rate over each step, given its ends. By default, the trapezoid."""
+    weights, variances = bridge_moments(kappa, np.diff(nodes)[:, None])
+    offsets = pull * kappa * variances
+    return emit_weighted_sum(program, (weights, rates[:-1]), (weights, rates[1:]), offsets)
+
+
+def emit_rate_path(program: Program, nodes: FloatArray, rates: Rows, interest: Rows) -> PathRows:
+    """The path of a short rate, which `interest`, its integral over each step, discounts."""
+    discount = emit_growth(program, program.constant([1.0]), (-1, interest), 0)
+    return PathRows(nodes, rates, rates[:, :0], np.ones(len(nodes)), discount[:, 0], False)
+
+
 class AffineRateDynamics(Dynamics):
     """A short rate whose bonds are worth ``exp(a - b r)``."""
 
@@ -74,17 +89,3 @@ class AffineRateDynamics(Dynamics):
         a, b = self.bond_coefficients(np.maximum(np.asarray(maturities) - time, 0))
         exponents = program.affine(state.values.repeat(len(a)), -b, a)
         return program.apply("exp", exponents, out=exponents)
-
-    @staticmethod
-    def emit_interest(
-        program: Program, rates: Rows, lengths: FloatArray, pull: float, kappa: float
-    ) -> Rows:
-        """The mean integral of the rate over each step, given the rates at its ends."""
-        weights, variances = bridge_moments(kappa, lengths[:, None])
-        offsets = pull * kappa * variances
-        return emit_weighted_sum(program, (weights, rates[:-1]), (weights, rates[1:]), offsets)
-
-    @staticmethod
-    def emit_path(program: Program, nodes: FloatArray, rates: Rows, interest: Rows) -> PathRows:
-        discount = emit_growth(program, program.constant([1.0]), (-1, interest), 0)
-        return PathRows(nodes, rates, rates[:, :0], np.ones(len(nodes)), discount[:, 0], False)

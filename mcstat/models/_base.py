@@ -3,16 +3,12 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._base import Component
-from mcstat._engine.executor import collect
-from mcstat._engine.integrand import Draws, interior_uniforms
+from mcstat._engine.integrand import interior_uniforms
 from mcstat._engine.program import Program
 from mcstat._engine.seeds import resolve_seed, stream_key
-from mcstat._engine.threads import check_n_threads
-from mcstat._engine.tiles import Span
 from mcstat._typing import RandomStateLike
 from mcstat._validation import check_choice, check_count, check_times, describe
 from mcstat.generators._resolve import resolve_points
@@ -22,7 +18,7 @@ from mcstat.models._source import PathSource
 
 
 class Model(Component, ABC):
-    """Base class of models."""
+    """Base class of models. To write your own, derive from `CustomModel`."""
 
     @abstractmethod
     def _dynamics(self, measure: str = "risk-neutral") -> Dynamics:
@@ -30,8 +26,7 @@ class Model(Component, ABC):
 
     def dimension(self, times: ArrayLike) -> int:
         """The number of uniforms that one path through `times` consumes."""
-        source = PathSource.through(self._dynamics(), check_times("times", times))
-        return source.n_normals + source.n_uniforms
+        return PathSource.through(self._dynamics(), check_times("times", times)).dimension
 
     def simulate(
         self,
@@ -67,21 +62,20 @@ class Model(Component, ABC):
         -------
         Paths
         """
-        dynamics = self._dynamics(check_choice("measure", measure, ["risk-neutral", "real-world"]))
+        dynamics = self._dynamics(check_measure(measure))
         dates = check_times("times", times)
         points = resolve_points(generator)
-        span = Span.of(check_count("n_paths", n_paths, at_least=0, at_most=points.max_points))
+        count = check_count("n_paths", n_paths, at_least=0, at_most=points.max_points)
         preferred = "incremental" if points.independent else "bridge"
         source = PathSource.through(dynamics, dates, construction, preferred=preferred)
         program = Program()
-        uniforms = interior_uniforms(program, points, source.n_normals + source.n_uniforms)
-        path = source.emit(program, Draws.from_uniforms(program, uniforms, source.n_normals))
-        path = path.at(dates)
+        uniforms = interior_uniforms(program, points, source.dimension)
         key = stream_key(resolve_seed(random_state), "sample")
-        arrays = collect(program, path.rows, span, key=key, n_threads=check_n_threads(n_threads))
-        if not all(np.isfinite([a.min(), a.max()]).all() for a in arrays if a.size):
-            raise ValueError(f"The paths of {self!r} overflow before time {dates[-1]:g}.")
-        return path.to_paths(*arrays)
+        return source.collect(program, uniforms, dates, count, key, n_threads, "n_paths")
+
+
+def check_measure(measure: object) -> str:
+    return check_choice("measure", measure, ["risk-neutral", "real-world"])
 
 
 def check_model(model: object) -> Model:

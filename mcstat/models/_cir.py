@@ -7,7 +7,12 @@ from mcstat._kernels import square_root
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import warn_if_percentage
 from mcstat.analytic._bonds import cir_coefficients
-from mcstat.models._affine_rate import AffineRateDynamics, RateParameters
+from mcstat.models._affine_rate import (
+    AffineRateDynamics,
+    RateParameters,
+    emit_interest,
+    emit_rate_path,
+)
 from mcstat.models._base import Model
 from mcstat.models._dynamics import Dynamics, Noise
 from mcstat.models._path_rows import PathRows, State
@@ -79,8 +84,8 @@ class CirDynamics(AffineRateDynamics):
         table = process.qe_table(lengths)
         steps = square_root.SquareRootSteps(table, p.sigma, noise.increments, rates)
         program.add(steps, cost=4 * len(lengths))
-        interest = self.emit_interest(program, rates, lengths, process.pull, process.kappa)
-        return self.emit_path(program, nodes, rates, interest)
+        interest = emit_interest(program, nodes, rates, process.pull, process.kappa)
+        return emit_rate_path(program, nodes, rates, interest)
 
     def emit_step_variances(self, program: Program, path: PathRows) -> Rows:
         weights = self.parameters.sigma**2 * np.diff(path.times)[:, None] / 2

@@ -15,6 +15,9 @@ from mcstat.models._path_rows import PathRows, State
 from mcstat.models._piecewise import Curve
 from mcstat.models._timeline import merge_times, subdivide
 
+# What a model's values are: traded prices, the rate that discounts, or states of any sign.
+Quantity = Literal["price", "short rate", "state"]
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -32,8 +35,7 @@ class Dynamics(ABC):
     """
 
     name: str  # for messages
-    # What the values are: traded prices, the rate that discounts, or states of any sign.
-    quantity: Literal["price", "short rate", "state"] = "price"
+    quantity: Quantity = "price"
     initial_values: FloatArray  # (n_assets,)
     initial_factors: FloatArray = np.empty(0)  # hidden state
     is_vector = False

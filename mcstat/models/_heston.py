@@ -119,7 +119,7 @@ class HestonDynamics(Dynamics):
     name = "Heston"
     correlation = np.eye(2)
     exact = False
-    bridge = Bridge(log_scale=True, exact=False)
+    bridge: Bridge | None = Bridge(log_scale=True, exact=False)
 
     def __init__(
         self,

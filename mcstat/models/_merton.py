@@ -130,6 +130,7 @@ class MertonDynamics(Dynamics):
 
     name = "Merton"
     uniforms_per_step = 1
+    bridge: Bridge | None
 
     def __init__(self, diffusion: Lognormal, jumps: Jumps, max_step: float | None) -> None:
         self.diffusion = diffusion

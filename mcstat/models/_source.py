@@ -1,14 +1,20 @@
 """From draws to paths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
+from mcstat._engine.executor import collect
 from mcstat._engine.integrand import Draws
 from mcstat._engine.program import Program
-from mcstat._typing import FloatArray
+from mcstat._engine.threads import check_n_threads
+from mcstat._engine.tiles import Span
+from mcstat._typing import FloatArray, Rows
 from mcstat.models._construction import choose_construction, emit_increments
 from mcstat.models._dynamics import Dynamics, Noise
 from mcstat.models._path_rows import PathRows, State
+from mcstat.models._paths import Paths
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,10 @@ class PathSource:
     def n_uniforms(self) -> int:
         return self.n_steps * self.dynamics.uniforms_per_step
 
+    @property
+    def dimension(self) -> int:
+        return self.n_normals + self.n_uniforms
+
     def emit_noise(self, program: Program, draws: Draws) -> Noise:
         """Use the first `n_normals` and `n_uniforms` of `draws`."""
         normals, uniforms = draws.normals[: self.n_normals], draws.uniforms[: self.n_uniforms]
@@ -58,3 +68,26 @@ class PathSource:
         """The path at every node, from `state` or else from the model's own start."""
         state = state or self.dynamics.initial_state(program)
         return self.dynamics.emit(program, self.nodes, self.emit_noise(program, draws), state)
+
+    def collect(
+        self,
+        program: Program,
+        uniforms: Rows,
+        dates: FloatArray,
+        n_paths: int,
+        key: int,
+        n_threads: object,
+        count_name: str,
+    ) -> Paths:
+        """Finish a program that makes `uniforms`, run it, and return the paths at `dates`."""
+        path = self.emit(program, Draws.from_uniforms(program, uniforms, self.n_normals)).at(dates)
+        span, threads = Span.of(n_paths), check_n_threads(n_threads)
+        arrays = collect(
+            program, path.rows, span, key=key, n_threads=threads, count_name=count_name
+        )
+        if not all(np.isfinite([a.min(), a.max()]).all() for a in arrays if a.size):
+            raise ValueError(
+                f"The paths of {self.dynamics.name} overflow before time {dates[-1]:g}. Check the "
+                "parameters, and lower max_step if the scheme is not exact."
+            )
+        return replace(path, times=dates).to_paths(*arrays)

@@ -31,11 +31,16 @@ def subdivide(nodes: FloatArray, max_step: float | None) -> FloatArray:
     if max_step is None:
         return nodes
     gaps = np.diff(nodes)
-    counts = np.ceil(gaps / max_step * (1 - 1e-12))
+    counts = np.maximum(np.ceil(gaps / max_step * (1 - 1e-12)), 1)
     if counts.sum() > MAX_STEPS:
         raise ValueError(
             f"max_step={max_step:g} makes {counts.sum():,.0f} steps up to time {nodes[-1]:g}, and "
             f"the limit is {MAX_STEPS:,}. Use a larger max_step."
         )
+    return split_steps(nodes, counts)
+
+
+def split_steps(nodes: FloatArray, counts: FloatArray) -> FloatArray:
+    """Cut each gap between `nodes` into its count of equal steps."""
     positions = np.concatenate([[0], counts.cumsum()])
     return np.interp(np.arange(positions[-1] + 1), positions, nodes)

@@ -7,7 +7,13 @@ from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import warn_if_percentage
 from mcstat.analytic._bonds import vasicek_coefficients
-from mcstat.models._affine_rate import AffineRateDynamics, RateParameters, bridge_moments
+from mcstat.models._affine_rate import (
+    AffineRateDynamics,
+    RateParameters,
+    bridge_moments,
+    emit_interest,
+    emit_rate_path,
+)
 from mcstat.models._base import Model
 from mcstat.models._dynamics import Dynamics, Noise
 from mcstat.models._laws import Transition
@@ -88,11 +94,11 @@ class VasicekDynamics(AffineRateDynamics):
         decay, offsets, variances = self._rate_law(lengths[:, None])
         moves = (np.sqrt(variances), noise.increments[:, :1])
         rates = emit_recurrence(program, state.values, moves, offsets, decay=decay)
-        interest = self.emit_interest(program, rates, lengths, self._pull, p.kappa)
+        interest = emit_interest(program, nodes, rates, self._pull, p.kappa)
         deviations = p.sigma * np.sqrt(bridge_moments(p.kappa, lengths[:, None])[1])
         residuals = (deviations, noise.increments[:, 1:])
         emit_weighted_sum(program, (1, interest), residuals, out=interest)
-        return self.emit_path(program, nodes, rates, interest)
+        return emit_rate_path(program, nodes, rates, interest)
 
     def emit_step_variances(self, program: Program, path: PathRows) -> Rows:
         return program.constant(self.parameters.sigma**2 * np.diff(path.times)[:, None])

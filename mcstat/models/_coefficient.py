@@ -1,0 +1,83 @@
+"""A user's function of time and a block of states."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._typing import FloatArray
+from mcstat._validation import describe
+
+CoefficientLike = Callable[[float, FloatArray], ArrayLike]
+PYTHON_STEP_COST = 16  # for each state, in a program's units
+
+
+def probe_block(start: FloatArray) -> FloatArray:
+    """Copies of `start`, in a number that no other axis of a result is likely to share."""
+    return np.repeat(start[None], 67 if start.size == 61 else 61, axis=0)
+
+
+def as_real_array(name: str, result: object) -> FloatArray:
+    """What a user's function returned, as floats. Masked entries become NaN."""
+    if np.ma.isMaskedArray(result):
+        result = np.ma.filled(np.ma.asarray(result, dtype=np.float64), np.nan)
+    try:
+        array = np.asarray(result)
+    except ValueError:
+        raise ValueError(
+            f"{name} must return one array, got parts of unequal shapes: {describe(result)}."
+        ) from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must return real numbers, got {describe(result)}.")
+    return array.astype(np.float64, copy=False)
+
+
+def require_finite(name: str, result: FloatArray, t: float, x: FloatArray) -> None:
+    """`result` has a row for each state in `x`."""
+    finite = np.isfinite(result)
+    if not finite.all():
+        sample = finite.reshape(len(x), -1).all(axis=1).argmin()
+        raise ValueError(
+            f"{name} returned {describe(result[sample])} at t={t:g} for the state "
+            f"{describe(x[sample])}. Every value must be finite. A step can leave the model's "
+            "domain, so guard roots and logs, as in np.sqrt(np.maximum(x, 0)), or lower max_step."
+        )
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """Calls ``function(t, x)`` and checks the result, which may broadcast to its full shape."""
+
+    name: str
+    function: CoefficientLike
+    noise_axis: tuple[int, ...] = ()  # what the result has beyond the shape of the states
+
+    @classmethod
+    def checked(cls, name: str, function: object) -> Self:
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be a function of (t, x), got {describe(function)}. For a constant c, "
+                "pass lambda t, x: c."
+            )
+        return cls(name, function)
+
+    def raw(self, t: float, x: FloatArray) -> FloatArray:
+        # The function gets a copy, which it may change. NaN is reported with its state, not warned.
+        with np.errstate(all="ignore"):
+            return as_real_array(self.name, self.function(t, x.copy(order="K")))
+
+    def __call__(self, t: float, x: FloatArray) -> FloatArray:
+        result, shape = self.raw(t, x), x.shape + self.noise_axis
+        if result.shape != shape:
+            try:
+                result = np.broadcast_to(result, shape)
+            except ValueError:
+                raise ValueError(
+                    f"{self.name} must return shape {shape}, or a constant, for a block of states "
+                    f"of shape {x.shape}, but returned shape {result.shape}. Paths are on the "
+                    "first axis, so join parts with np.stack(..., axis=-1)."
+                ) from None
+        require_finite(self.name, result, t, x)
+        return result

@@ -1,0 +1,163 @@
+"""The base class of models written in plain Python."""
+
+import functools
+import itertools
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from mcstat._engine.program import Program, PythonStage
+from mcstat._typing import FloatArray
+from mcstat._validation import check_array, check_count, check_flag, warn_if_percentage
+from mcstat.models._base import Model
+from mcstat.models._coefficient import PYTHON_STEP_COST, as_real_array, require_finite
+from mcstat.models._dynamics import Dynamics, Noise
+from mcstat.models._path_rows import PathRows, State
+from mcstat.models._piecewise import Curve
+from mcstat.models._steps import DEFAULT_MAX_STEP, allocate_after, check_max_step
+
+_MAX_DRAWS_PER_STEP = 10_000
+
+
+class CustomModel(Model):
+    """Base class for a Markov model of your own, given as its start and one step.
+
+    Define `initial_state` and `step`, and a constructor that only stores its arguments under their
+    own names. The model then works with every estimator, generator and construction. Override the
+    attributes below in the class, or set them as parameters.
+
+    Attributes
+    ----------
+    n_normals : int, default=1
+        The independent standard normals that one step uses. Each is the increment of a Brownian
+        motion over the root of the step's length, so the bridge and PCA apply to it.
+    n_uniforms : int, default=0
+        The uniforms that one step uses, for jumps or switches.
+    n_factors : int, default=0
+        How many of the state's last entries are hidden. They go to the `factors` of the paths, and
+        payoffs see only the others.
+    rate : float or Piecewise, default=0
+        The rate that discounts payoffs.
+    exact : bool, default=False
+        Whether a step of any length has the model's own law, so that estimates have no step bias.
+    max_step : float, optional
+        The longest step in years. By default, from date to date if `exact`, and otherwise 1/64.
+
+    Examples
+    --------
+    >>> from mcstat.models import CustomModel
+    >>> class Bachelier(CustomModel):
+    ...     exact = True
+    ...
+    ...     def __init__(self, spot, volatility):
+    ...         self.spot = spot
+    ...         self.volatility = volatility
+    ...
+    ...     def initial_state(self):
+    ...         return self.spot
+    ...
+    ...     def step(self, t, dt, x, normals, uniforms):
+    ...         return x + self.volatility * dt**0.5 * normals[:, 0]
+    >>> Bachelier(100, 20).simulate([0.5, 1], n_paths=1000, random_state=0).shape
+    (1000, 2)
+    """
+
+    n_normals: int = 1
+    n_uniforms: int = 0
+    n_factors: int = 0
+    rate: Any = 0
+    exact: bool = False
+    max_step: float | None = None
+
+    @abstractmethod
+    def initial_state(self) -> ArrayLike:
+        """Return today's state: a number, or a vector that ends with the hidden factors."""
+
+    @abstractmethod
+    def step(
+        self, t: float, dt: float, x: FloatArray, normals: FloatArray, uniforms: FloatArray
+    ) -> ArrayLike:
+        """Move a block of paths from `t` to ``t + dt`` under the risk-neutral measure.
+
+        Parameters
+        ----------
+        t, dt : float
+            The start and the length of the step.
+        x : ndarray of shape (n,) or (n, n_states)
+            The states at `t`.
+        normals : ndarray of shape (n, n_normals)
+        uniforms : ndarray of shape (n, n_uniforms)
+            All the randomness that the step may use.
+
+        Returns
+        -------
+        array-like, shaped like `x`
+        """
+
+    def real_world_step(
+        self, t: float, dt: float, x: FloatArray, normals: FloatArray, uniforms: FloatArray
+    ) -> ArrayLike:
+        """As `step`, under the real-world measure. Define it if you need that measure."""
+        raise ValueError(f"measure='real-world' needs {type(self).__name__}.real_world_step.")
+
+    def _dynamics(self, measure: str = "risk-neutral") -> Dynamics:
+        # The steps read the parameters as they run, so they get a copy that nobody can change.
+        model = clone(self)
+        return CustomDynamics(
+            model, model.real_world_step if measure == "real-world" else model.step
+        )
+
+
+class CustomDynamics(Dynamics):
+    quantity = "state"
+
+    def __init__(self, model: CustomModel, step: Callable[..., ArrayLike]) -> None:
+        self.name = type(model).__name__
+        self._step = step
+        start = check_array(f"{self.name}.initial_state()", model.initial_state())
+        self._state_is_vector = start.ndim == 1
+        n_factors = check_count("n_factors", model.n_factors, at_least=0, at_most=start.size - 1)
+        self.initial_values, self.initial_factors = np.split(
+            start.ravel(), [start.size - n_factors]
+        )
+        self.is_vector = self.n_assets > 1 if n_factors else self._state_is_vector
+        n_normals, self.uniforms_per_step = (
+            check_count(name, getattr(model, name), at_least=0, at_most=_MAX_DRAWS_PER_STEP)
+            for name in ("n_normals", "n_uniforms")
+        )
+        self.correlation, self.noise_scales = np.eye(n_normals), np.ones(n_normals)
+        self.deterministic = n_normals == self.uniforms_per_step == 0
+        self.exact = check_flag("exact", model.exact)
+        self.max_step = check_max_step(model.max_step, None if self.exact else DEFAULT_MAX_STEP)
+        self.rate = Curve.checked("rate", model.rate, None)
+        warn_if_percentage("rate", self.rate.levels, threshold=1)
+
+    def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
+        rows = allocate_after(program, np.append(state.values, state.factors), len(nodes) - 1)
+        walk = functools.partial(self._walk, nodes.tolist())
+        stage = PythonStage(walk, (rows[0], noise.increments, noise.uniforms), rows[1:])
+        program.add(stage, cost=PYTHON_STEP_COST * rows[1:].size)
+        values, factors = rows[:, : self.n_assets], rows[:, self.n_assets :]
+        return PathRows(nodes, values, factors, self.discount(nodes), None, self.is_vector)
+
+    def _walk(
+        self, nodes: list[float], start: FloatArray, normals: FloatArray, uniforms: FloatArray
+    ) -> FloatArray:
+        name, out = f"{self.name}.step", np.empty((len(normals), *start.shape))
+        x = start.T if self._state_is_vector else start[0]
+        for k, (t, end) in enumerate(itertools.pairwise(nodes)):
+            with np.errstate(all="ignore"):
+                moved = self._step(t, end - t, x.copy(order="K"), normals[k].T, uniforms[k].T)
+            after = as_real_array(name, moved)
+            if after.shape != x.shape:
+                raise ValueError(
+                    f"{name} must return the shape of x, {x.shape}, but returned {after.shape}. "
+                    "The draws have a last axis, so take normals[:, 0] for the first."
+                )
+            require_finite(name, after, t, x)
+            out[k], x = after.T, after
+        return out

@@ -1,0 +1,199 @@
+"""Stochastic differential equations with the user's own coefficients."""
+
+import functools
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program, PythonStage
+from mcstat._linalg import check_correlation
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import check_array, check_choice, warn_if_percentage
+from mcstat.models._base import Model
+from mcstat.models._coefficient import PYTHON_STEP_COST, Coefficient, CoefficientLike, probe_block
+from mcstat.models._dynamics import Dynamics, Noise, Quantity
+from mcstat.models._laws import Bridge
+from mcstat.models._path_rows import PathRows, State
+from mcstat.models._piecewise import Curve, Piecewise
+from mcstat.models._steps import DEFAULT_MAX_STEP, allocate_after, check_max_step
+
+
+class SDE(Model):
+    """The Itô equation ``dX = drift(t, X) dt + diffusion(t, X) dW``.
+
+    The coefficients are called once a step for a whole block of paths, with a float `t` and an
+    array `x` of shape (n,), or (n, n_states) if `x0` is a vector. Either may return a constant.
+
+    Parameters
+    ----------
+    x0 : float or array-like of shape (n_states,)
+        The start.
+    drift : callable
+        ``drift(t, x)`` returns the shape of `x`. Pricing takes it as the risk-neutral drift.
+    diffusion : callable
+        ``diffusion(t, x)`` returns the shape of `x`, which gives each state its own noise, or that
+        shape and a last axis of noises.
+    correlation : float or array-like of shape (n_noises, n_noises), optional
+        One number for all pairs of noises, or a matrix. By default, independent.
+    rate : float or Piecewise, default=0
+        The rate that discounts payoffs. It does not enter the drift.
+    real_world_drift : callable, optional
+        Replaces `drift` under the real-world measure. By default the two are the same.
+    scheme : {"euler", "milstein"}, default="euler"
+        Milstein's has strong order 1, against Euler's 1/2. It needs one noise, or one for each
+        state with a diffusion that depends on that state alone. A second call of `diffusion` in
+        each step stands in for the derivative.
+    max_step : float, default=1/64
+        The longest step in years.
+
+    Examples
+    --------
+    >>> from mcstat.models import SDE
+    >>> model = SDE(1, drift=lambda t, x: 0.2 - x / 2, diffusion=lambda t, x: 2 / 3)
+    >>> paths = model.simulate([2], n_paths=4096, generator="sobol", random_state=0)
+    >>> print(paths.values.mean().round(2))
+    0.62
+    """
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        drift: CoefficientLike,
+        diffusion: CoefficientLike,
+        *,
+        correlation: ArrayLike | None = None,
+        rate: float | Piecewise = 0,
+        real_world_drift: CoefficientLike | None = None,
+        scheme: str = "euler",
+        max_step: float | None = DEFAULT_MAX_STEP,
+    ) -> None:
+        self.x0 = x0
+        self.drift = drift
+        self.diffusion = diffusion
+        self.correlation = correlation
+        self.rate = rate
+        self.real_world_drift = real_world_drift
+        self.scheme = scheme
+        self.max_step = max_step
+
+    def _dynamics(self, measure: str = "risk-neutral") -> Dynamics:
+        x0 = check_array("x0", self.x0)
+        drift = Coefficient.checked("drift", self.drift)
+        if self.real_world_drift is not None:
+            real_world = Coefficient.checked("real_world_drift", self.real_world_drift)
+            drift = real_world if measure == "real-world" else drift
+        drift(0.0, probe_block(x0))
+        diffusion = _with_noise_axis(Coefficient.checked("diffusion", self.diffusion), x0)
+        n_noises = math.prod(diffusion.noise_axis or x0.shape)
+        milstein = check_choice("scheme", self.scheme, ["euler", "milstein"]) == "milstein"
+        if milstein and n_noises > 1:
+            _require_diagonal(diffusion, x0)
+        dynamics = SdeDynamics(x0, drift, diffusion, milstein=milstein)
+        dynamics.correlation = check_correlation(self.correlation, n_noises, of="noises")
+        dynamics.noise_scales = np.ones(n_noises)
+        dynamics.max_step = check_max_step(self.max_step, DEFAULT_MAX_STEP)
+        dynamics.rate = Curve.checked("rate", self.rate, None)
+        warn_if_percentage("rate", dynamics.rate.levels, threshold=1)
+        return dynamics
+
+
+def _with_noise_axis(diffusion: Coefficient, x0: FloatArray) -> Coefficient:
+    """Learn from one call whether the diffusion has an axis of noises."""
+    block = probe_block(x0)
+    shape = diffusion.raw(0.0, block).shape
+    is_constant_matrix = len(shape) == block.ndim and shape[:-1] == x0.shape
+    if len(shape) == block.ndim + 1 or (is_constant_matrix and shape != block.shape):
+        diffusion = replace(diffusion, noise_axis=shape[-1:])
+    if diffusion(0.0, block).size == 0:
+        raise ValueError(f"diffusion must have at least one noise, but returned shape {shape}.")
+    return diffusion
+
+
+def _require_diagonal(diffusion: Coefficient, x0: FloatArray) -> None:
+    advice = "scheme='milstein' needs diagonal noise, but {}. Use scheme='euler'."
+    if diffusion.noise_axis:
+        raise ValueError(
+            advice.format(f"diffusion has an axis of {diffusion.noise_axis[0]} noises")
+        )
+    # Move one state at a time from a point near the start, where a product of states is not zero.
+    nudges = 1e-3 * np.where(x0 == 0, 1, np.abs(x0))
+    block = x0 + nudges + np.vstack([np.zeros_like(x0), np.diag(nudges)])
+    values = diffusion(0.0, block)
+    crossed = ~np.isclose(values[1:], values[0], rtol=1e-12, atol=0) & ~np.eye(len(x0), dtype=bool)
+    if crossed.any():
+        moved, affected = np.argwhere(crossed)[0]
+        raise ValueError(advice.format(f"the diffusion of state {affected} uses state {moved}"))
+
+
+class SdeDynamics(Dynamics):
+    name = "SDE"
+    quantity: Quantity = "state"
+    exact = False
+    bridge = Bridge(log_scale=False, exact=False)
+
+    def __init__(
+        self, x0: FloatArray, drift: CoefficientLike, diffusion: Coefficient, *, milstein: bool
+    ) -> None:
+        self.initial_values = x0.ravel()
+        self.is_vector = x0.ndim == 1
+        self.drift = drift
+        self.diffusion = diffusion
+        self.milstein = milstein
+
+    def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
+        values = self.emit_values(program, nodes, noise, state)
+        return PathRows(nodes, values, values[:, :0], self.discount(nodes), None, self.is_vector)
+
+    def emit_values(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> Rows:
+        values = allocate_after(program, state.values, len(nodes) - 1)
+        walk = functools.partial(self._walk, nodes.tolist())
+        stage = PythonStage(walk, (state.values, noise.increments), values[1:])
+        program.add(stage, cost=PYTHON_STEP_COST * values[1:].size)
+        return values
+
+    def _walk(self, nodes: list[float], start: FloatArray, normals: FloatArray) -> FloatArray:
+        out = np.empty((len(normals), *start.shape))
+        x = self._block(start)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for k, (t, end) in enumerate(itertools.pairwise(nodes)):
+                out[k] = self._step(t, end - t, x, normals[k].T).T
+                x = self._block(out[k])
+        return out
+
+    def _step(self, t: float, dt: float, x: FloatArray, normals: FloatArray) -> FloatArray:
+        root = math.sqrt(dt)
+        expected, loadings = x + np.multiply(self.drift(t, x), dt), self.diffusion(t, x)
+        if self.diffusion.noise_axis and self.n_noises > 1:
+            return expected + root * np.einsum("n...j,nj->n...", loadings, normals)
+        shocks, z = root * loadings.reshape(x.shape), normals if self.is_vector else normals[:, 0]
+        if not self.milstein:
+            return expected + shocks * z
+        # Platen's form of Milstein's term: the diffusion's change over one standard move.
+        change = root * self.diffusion(t, x + shocks).reshape(x.shape) - shocks
+        return expected + shocks * z + change * (z * z - 1) / 2
+
+    def emit_step_variances(self, program: Program, path: PathRows) -> Rows:
+        out = program.allocate(path.values[1:].shape)
+        variances = functools.partial(self._step_variances, path.times.tolist())
+        program.add(
+            PythonStage(variances, (path.values[:-1],), out), cost=PYTHON_STEP_COST * out.size / 2
+        )
+        return out
+
+    def _step_variances(self, nodes: list[float], values: FloatArray) -> FloatArray:
+        out = np.empty_like(values)
+        for k, (t, end) in enumerate(itertools.pairwise(nodes)):
+            loadings = self.diffusion(t, self._block(values[k]))
+            if self.diffusion.noise_axis:
+                rates = np.einsum("n...i,ij,n...j->n...", loadings, self.correlation, loadings)
+            else:
+                rates = loadings**2
+            out[k] = np.maximum(rates.T, 0) * (end - t)
+        return out
+
+    def _block(self, rows: FloatArray) -> FloatArray:
+        """States of shape (n_states, n), as the coefficients see them."""
+        return rows.T if self.is_vector else rows[0]
