@@ -136,7 +136,10 @@ class MonteCarloEstimator(Component, ABC):
             progress=progress,
             callback=callback,
         )
-        return run(fitted.integrand, fitted.sampling, goal, fitted.seed(random_state))
+        return self._run(fitted, goal, fitted.seed(random_state))
+
+    def _run(self, fitted: Fitted, goal: Goal, seed: int) -> Estimate:
+        return run(fitted.integrand, fitted.sampling, goal, seed)
 
     def fit_estimate(self, n_samples: float | None = None, **options: Any) -> Estimate:
         """Call `fit`, and then `estimate` with these arguments."""
@@ -172,8 +175,10 @@ class MonteCarloEstimator(Component, ABC):
             raise ValueError("Give abs_tol or rel_tol to plan for, got neither.")
         goal = Goal.checked(abs_tol=abs_tol, rel_tol=rel_tol, confidence_level=confidence_level)
         size = check_count("n_pilot", n_pilot, at_least=100)
-        seed = fitted.seed(random_state)
-        return plan_samples(fitted.integrand, fitted.sampling, goal, size, seed)
+        return self._plan(fitted, goal, size, fitted.seed(random_state))
+
+    def _plan(self, fitted: Fitted, goal: Goal, n_pilot: int, seed: int) -> int:
+        return plan_samples(fitted.integrand, fitted.sampling, goal, n_pilot, seed)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")

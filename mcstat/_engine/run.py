@@ -26,10 +26,12 @@ def run(
     integrand: Integrand, sampling: Sampling, goal: Goal, seed: int, purpose: str = "estimate"
 ) -> Estimate:
     """Estimate the mean of `integrand`. Runs with different purposes are independent."""
-    return _Run(integrand, sampling, goal, seed, purpose).finish()
+    return Run(integrand, sampling, goal, seed, purpose).finish()
 
 
-class _Run:
+class Run:
+    """The rounds of one integrand, and their moments so far."""
+
     def __init__(
         self, integrand: Integrand, sampling: Sampling, goal: Goal, seed: int, purpose: str
     ) -> None:

@@ -9,6 +9,7 @@ from mcstat._engine.integrand import Draws, Integrand, PointSource
 from mcstat._engine.program import Program
 from mcstat._typing import Rows
 from mcstat.models._base import Model
+from mcstat.models._dynamics import Dynamics
 from mcstat.models._path_rows import PathRows
 from mcstat.models._source import PathSource
 from mcstat.models._timeline import merge_times
@@ -58,7 +59,13 @@ class Pricing(Integrand):
     @classmethod
     def of(cls, model: Model, payoff: object, construction: object, points: PointSource) -> Self:
         """Check the arguments of a pricer."""
-        dynamics = model._dynamics()
+        return cls.under(model._dynamics(), payoff, construction, points)
+
+    @classmethod
+    def under(
+        cls, dynamics: Dynamics, payoff: object, construction: object, points: PointSource
+    ) -> Self:
+        """As `of`, for a model that is checked already."""
         claims = [claim.bind(dynamics) for claim in check_claims(payoff)]
         preferred = "pca" if any(claim.construction == "pca" for claim in claims) else "bridge"
         source = PathSource.through(
