@@ -66,7 +66,7 @@ class DiscreteLaw(Law):
         self.monotone = self.has_density = values.ndim == 1
         if values.ndim == 1:
             values, positions = np.unique(values, return_inverse=True)
-            weights = np.bincount(positions, weights)
+            weights = np.asarray(np.bincount(positions, weights), dtype=np.float64)
         totals = weights.cumsum()
         self.name = f"Discrete on {len(values):,} values"
         self.values, self.probabilities = values, weights / totals[-1]

@@ -1,6 +1,7 @@
 """The normal law, by four methods."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,11 +9,12 @@ from scipy import special
 
 from mcstat._engine.integrand import Draws
 from mcstat._engine.program import Program
-from mcstat._kernels import variates
+from mcstat._kernels import rejection, variates
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_choice
 from mcstat.samplers._base import Sampler, check_parameter
 from mcstat.samplers._law import Family, Law, broadcast_law, emit_classical_log_density
+from mcstat.samplers._trials import Trial
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -97,8 +99,27 @@ class _BoxMullerLaw(NormalLaw):
 
     def _emit_standard(self, program: Program, draws: Draws) -> Rows:
         out = program.allocate()
-        program.add(variates.BoxMuller(*draws.uniforms.tolist(), int(out)), cost=5)
+        radial, angular = draws.uniforms.tolist()
+        program.add(variates.BoxMuller(radial, angular, int(out)), cost=5)
         return out
+
+
+class _LaplaceTrial(Trial):
+    acceptance_rate = math.sqrt(math.pi / (2 * math.e))
+
+    def emit(self, program: Program, uniforms: Rows) -> tuple[Rows, Rows]:
+        program.add(rejection.LaplaceTrial(*uniforms.tolist()), cost=5)
+        return uniforms[0, ...], uniforms[1, ...]
+
+
+class _RejectionLaw(NormalLaw):
+    n_normals = 0
+    n_uniforms = 1
+    monotone = False
+    uses_rejection = True
+
+    def _emit_standard(self, program: Program, draws: Draws) -> Rows:
+        return _LaplaceTrial().emit_until_accepted(program, draws.uniforms)
 
 
 class _SumOfUniformsLaw(Law):
@@ -117,8 +138,9 @@ class _SumOfUniformsLaw(Law):
         return program.linear(np.full(12, self._std), draws.uniforms, self.support[0])
 
 
-_METHODS: dict[str, type[Law]] = {
+_METHODS: dict[str, Callable[[float, float], Law]] = {
     "inverse": NormalLaw,
     "box-muller": _BoxMullerLaw,
+    "rejection": _RejectionLaw,
     "sum-of-uniforms": _SumOfUniformsLaw,
 }

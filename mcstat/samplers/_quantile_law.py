@@ -12,6 +12,7 @@ from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.user_function import check_result
 from mcstat._typing import FloatArray, Rows
 from mcstat.samplers._law import Law
+from mcstat.samplers._quantile_table import QuantileTable
 
 ArrayFunction = Callable[[FloatArray], FloatArray]
 
@@ -44,9 +45,14 @@ class FunctionLaw(Law):
         return out
 
     def cdf(self, x: ArrayLike) -> FloatArray:
-        if self._cdf is None:
-            return super().cdf(x)
-        return np.asarray(self._cdf(np.asarray(x, dtype=np.float64)), dtype=np.float64)
+        points = np.asarray(x, dtype=np.float64)
+        if self._cdf is not None:
+            return np.asarray(self._cdf(points), dtype=np.float64)
+        # Bisection on the quantiles finds the binary digits of the probability one by one.
+        probabilities = np.zeros(points.size)
+        for digit in 0.5 ** np.arange(1, 53):
+            probabilities += digit * (self.quantile(probabilities + digit) <= points.ravel())
+        return probabilities.reshape(points.shape)
 
 
 class QuantileLaw(FunctionLaw):
@@ -63,3 +69,14 @@ class QuantileLaw(FunctionLaw):
 
     def _invert(self, u: FloatArray) -> FloatArray:
         return check_result(f"The ppf of {self.name}", self._ppf(u.copy()), u, ())
+
+
+class TabulatedLaw(FunctionLaw):
+    """Looks its quantiles up in a table, with no call to Python."""
+
+    def __init__(self, name: str, table: QuantileTable, **functions: Any) -> None:
+        super().__init__(name, **functions)
+        self._table = table
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        return self._table.emit(program, draws.uniforms)

@@ -1,0 +1,110 @@
+"""Acceptance-rejection for any density."""
+
+from typing import Any, Self
+
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+
+from mcstat._engine.integrand import Draws
+from mcstat._engine.program import Program
+from mcstat._engine.seeds import resolve_seed
+from mcstat._typing import RandomStateLike, Rows
+from mcstat._validation import check_count, check_float
+from mcstat.samplers._base import Sampler
+from mcstat.samplers._envelope import Envelope, Proposals
+from mcstat.samplers._law import Law
+from mcstat.samplers._native import Portable, is_native
+from mcstat.samplers._resolve import resolve_law
+
+
+class AcceptanceRejection(Sampler):
+    """Any density, by keeping a proposal x with probability ``pdf(x) / (bound * q(x))``.
+
+    Here q is the proposal's density. Every trial checks the bound, and a point that breaks it is
+    an error, as is an acceptance rate below 1e-5. The generator must be pseudo-random.
+
+    Parameters
+    ----------
+    pdf : callable, scipy.LowLevelCallable or numba cfunc
+        The target density, which need not be normalised. It counts only where the proposal can
+        fall. A Python function takes a block of points, of shape (n,) or (n, d), and returns shape
+        (n,). A native one takes one point, as ``double (double)`` or ``double (int, double *)``
+        with an optional last ``void *``, and runs on many threads at once.
+    proposal : sampler, scipy.stats distribution, or list of independent ones
+        Its tails must be at least as heavy as the target's.
+    bound : float, optional
+        A number with ``pdf(x) <= bound * q(x)`` everywhere. Without it, call `fit` first.
+
+    Attributes
+    ----------
+    bound_ : float
+        `bound`, or 2% more than the highest ratio that a search finds.
+    acceptance_rate_ : float
+        The share of proposals that are accepted, from a quasi-random pilot run.
+
+    Examples
+    --------
+    >>> from mcstat.samplers import AcceptanceRejection, Uniform
+    >>> beta = AcceptanceRejection(lambda x: 60 * x**3 * (1 - x) ** 2, Uniform()).fit()
+    >>> round(beta.bound_, 2), round(beta.acceptance_rate_, 2)
+    (2.12, 0.47)
+    >>> beta.sample(1000, random_state=0).shape
+    (1000,)
+    """
+
+    def __init__(self, pdf: Any, proposal: Any, bound: float | None = None) -> None:
+        self.pdf = pdf
+        self.proposal = proposal
+        self.bound = bound
+
+    def _make_law(self) -> Law:
+        return _EnvelopeLaw(self._envelope())
+
+    def _learn_law(self) -> Law:
+        self._envelope_ = envelope = self._new_envelope()
+        self.bound_ = envelope.bound
+        self.acceptance_rate_ = envelope.acceptance_rate
+        return _EnvelopeLaw(envelope)
+
+    def _new_envelope(self) -> Envelope:
+        bound = None if self.bound is None else check_float("bound", self.bound, above=0)
+        return Envelope(self.pdf, resolve_law(self.proposal, "proposal"), bound)
+
+    def _envelope(self) -> Envelope:
+        if self.__sklearn_is_fitted__():
+            return self._envelope_
+        if self.bound is None:
+            raise NotFittedError(
+                "This AcceptanceRejection has no bound yet. Call fit() to find one, or pass bound."
+            )
+        return self._new_envelope()
+
+    def _proposals(self, n_proposals: int, random_state: RandomStateLike = None) -> Proposals:
+        """Independent trials with their verdicts, for plots."""
+        n = check_count("n_proposals", n_proposals, at_most=2**28)
+        return self._envelope().proposals(n, resolve_seed(random_state))
+
+    def __sklearn_clone__(self) -> Self:
+        pdf = self.pdf if is_native(self.pdf) else clone(self.pdf, safe=False)
+        return type(self)(pdf, clone(self.proposal, safe=False), clone(self.bound, safe=False))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if is_native(self.pdf):
+            state["pdf"] = Portable(self.pdf)
+        return state
+
+
+class _EnvelopeLaw(Law):
+    name = "AcceptanceRejection"
+    n_uniforms = 1
+    uses_rejection = True
+
+    def __init__(self, envelope: Envelope) -> None:
+        self._envelope = envelope
+        self.shape = envelope.shape
+        self.discrete = envelope.proposal.discrete
+        self.support = envelope.proposal.support
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        return self._envelope.emit_until_accepted(program, draws.uniforms)

@@ -1,0 +1,103 @@
+"""The beta law."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mcstat._engine.integrand import Draws
+from mcstat._engine.program import Program
+from mcstat._kernels import variates
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import check_choice
+from mcstat.samplers._base import Sampler, check_parameter
+from mcstat.samplers._cheng import METHODS, ChengTrial
+from mcstat.samplers._law import Family, Law, broadcast_law, emit_classical_log_density
+from mcstat.samplers._quantile_table import QuantileTable
+from mcstat.samplers._tabulate import tabulate_cdf
+
+
+class Beta(Sampler):
+    """The beta law, whose density is proportional to ``x**(a - 1) * (1 - x)**(b - 1)``.
+
+    Parameters
+    ----------
+    a, b : float or array-like of shape (d,)
+        Any positive shapes. Small ones give samples that round to 0 or 1. Vectors give
+        independent coordinates.
+    method : {"auto", "rejection", "inverse"}, default="auto"
+        "auto" is Cheng's rejection method for pseudo-random points. Quasi-random points always
+        take inversion, from a table of the quantile function.
+
+    Examples
+    --------
+    >>> from mcstat.samplers import Beta
+    >>> print(Beta(4, 3).sample(100_000, random_state=0).mean().round(2))
+    0.57
+    """
+
+    def __init__(self, a: ArrayLike, b: ArrayLike, method: str = "auto") -> None:
+        self.a = a
+        self.b = b
+        self.method = method
+
+    def _make_law(self) -> Law:
+        inverse = check_choice("method", self.method, METHODS) == "inverse"
+        return broadcast_law(
+            BetaLaw if inverse else BetaByRejection,
+            a=check_parameter("a", self.a, above=0),
+            b=check_parameter("b", self.b, above=0),
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _table(a: float, b: float) -> QuantileTable:
+    return tabulate_cdf(BetaLaw(a, b).cdf, BetaLaw.support)
+
+
+class BetaLaw(Law):
+    n_uniforms = 1
+    monotone = True
+    has_density = True
+    support = (0.0, 1.0)
+
+    def __init__(self, a: float, b: float) -> None:
+        self.name = f"Beta({a:g}, {b:g})"
+        self.family = Family("beta", {"a": a, "b": b})
+        self.mean = a / (a + b)
+        self._a, self._b = a, b
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        return _table(self._a, self._b).emit(program, draws.uniforms)
+
+    def emit_log_density(self, program: Program, x: Rows) -> Rows:
+        return emit_classical_log_density(
+            program,
+            x,
+            constant=-special.betaln(self._a, self._b),
+            between=self.support,
+            power=self._a - 1,
+            mirror_power=self._b - 1,
+        )
+
+    def cdf(self, x: ArrayLike) -> FloatArray:
+        return special.betainc(self._a, self._b, np.clip(x, 0.0, 1.0))
+
+    def by_inversion(self) -> Law:
+        return BetaLaw(self._a, self._b)
+
+
+class BetaByRejection(BetaLaw):
+    monotone = False
+    uses_rejection = True
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        a, b = self._a, self._b
+        trial = ChengTrial(min(a, b), max(a, b))
+        x = trial.emit_until_accepted(program, draws.uniforms)
+        # Swapping the shapes turns the odds upside down.
+        program.affine(x, math.copysign(trial.stretch, b - a), math.log(a) - math.log(b), out=x)
+        program.add(variates.Logistic(int(x), int(x)), cost=3)
+        return x

@@ -1,0 +1,43 @@
+"""One rejection method for the gamma and beta laws of every shape."""
+
+import math
+
+from mcstat._engine.program import Program
+from mcstat._kernels import rejection
+from mcstat._typing import Rows
+from mcstat.samplers._trials import Trial
+
+METHODS = ("auto", "rejection", "inverse")
+
+# Past these shapes only the spread of the logarithm changes, to the last digit, and the test
+# would overflow or drown in rounding.
+_SMALLEST_SHAPE = 1e-200
+_LARGEST_SHAPE = 1e22
+
+
+class ChengTrial(Trial):
+    """Cheng's logistic envelope, for the log of the odds of Beta(a, b) over a / b, where a <= b.
+
+    An infinite `b` gives the log of Gamma(a) over a. At least a quarter of the proposals are
+    accepted, and at least two thirds if a is 1 or more.
+    """
+
+    def __init__(self, a: float, b: float = math.inf) -> None:
+        self._a = min(max(a, _SMALLEST_SHAPE), _LARGEST_SHAPE)
+        self.stretch = math.sqrt(min(self._a / a, 1))  # to apply to what is accepted
+        share = a / (a + b)
+        # Below this share a beta is a gamma to the last digit, or is 0.
+        self._share = share if share > 1e-100 else 0.0
+        self._sharpness = min(self._a, 1.0)
+        self.acceptance_rate = 0.25
+        # The sharper envelope of larger shapes divides zero by zero at a = b = 1.
+        if a > 1.001:
+            self._sharpness = math.sqrt((2 * self._a * (1 - share) - 1) / (1 - 2 / (a + b)))
+            self.acceptance_rate = 0.7
+
+    def emit(self, program: Program, uniforms: Rows) -> tuple[Rows, Rows]:
+        x, margin = uniforms.tolist()
+        program.add(
+            rejection.LogisticTrial(x, margin, self._a, self._share, self._sharpness), cost=10
+        )
+        return uniforms[0, ...], uniforms[1, ...]

@@ -1,0 +1,102 @@
+"""The gamma law."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mcstat._engine.integrand import Draws
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import check_choice, check_float
+from mcstat.samplers._base import Sampler, check_parameter
+from mcstat.samplers._cheng import METHODS, ChengTrial
+from mcstat.samplers._law import Family, Law, broadcast_law, emit_classical_log_density
+from mcstat.samplers._quantile_table import QuantileTable
+from mcstat.samplers._tabulate import tabulate_cdf
+
+
+class Gamma(Sampler):
+    """The gamma law, whose density is proportional to ``x**(shape - 1) * exp(-x / scale)``.
+
+    Parameters
+    ----------
+    shape : float or array-like of shape (d,)
+        Any positive number. Below about 0.02, some samples are so small that they round to 0.
+    scale : float or array-like of shape (d,), default=1
+        One over the rate. Vectors give independent coordinates.
+    method : {"auto", "rejection", "inverse"}, default="auto"
+        "auto" is Cheng's rejection method for pseudo-random points. Quasi-random points always
+        take inversion, from a table of the quantile function.
+
+    Examples
+    --------
+    >>> from mcstat.samplers import Gamma
+    >>> print(Gamma(3, scale=2).sample(100_000, random_state=0).mean().round(1))
+    6.0
+    """
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike = 1, method: str = "auto") -> None:
+        self.shape = shape
+        self.scale = scale
+        self.method = method
+
+    def _make_law(self) -> Law:
+        inverse = check_choice("method", self.method, METHODS) == "inverse"
+        return broadcast_law(
+            GammaLaw if inverse else GammaByRejection,
+            shape=check_parameter("shape", self.shape, above=0),
+            scale=check_parameter("scale", self.scale, above=0),
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _table(shape: float) -> QuantileTable:
+    return tabulate_cdf(functools.partial(special.gammainc, shape), (0.0, math.inf))
+
+
+class GammaLaw(Law):
+    n_uniforms = 1
+    monotone = True
+    has_density = True
+    support = (0.0, math.inf)
+
+    def __init__(self, shape: float, scale: float) -> None:
+        self.name = f"Gamma({shape:g}, {scale:g})"
+        self.family = Family("gamma", {"shape": shape, "scale": scale})
+        self.mean = check_float("shape * scale", shape * scale, at_most=1e300)
+        self._a, self._scale = shape, scale
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        x = _table(self._a).emit(program, draws.uniforms)
+        return program.affine(x, self._scale, out=x)
+
+    def emit_log_density(self, program: Program, x: Rows) -> Rows:
+        return emit_classical_log_density(
+            program,
+            x,
+            constant=-math.lgamma(self._a),
+            scale=self._scale,
+            between=self.support,
+            linear=-1,
+            power=self._a - 1,
+        )
+
+    def cdf(self, x: ArrayLike) -> FloatArray:
+        return special.gammainc(self._a, np.maximum(x, 0.0) / self._scale)
+
+    def by_inversion(self) -> Law:
+        return GammaLaw(self._a, self._scale)
+
+
+class GammaByRejection(GammaLaw):
+    monotone = False
+    uses_rejection = True
+
+    def emit(self, program: Program, draws: Draws) -> Rows:
+        trial = ChengTrial(self._a)
+        x = trial.emit_until_accepted(program, draws.uniforms)
+        program.apply("exp", program.affine(x, trial.stretch, out=x), out=x)
+        return program.affine(x, self._a * self._scale, out=x)

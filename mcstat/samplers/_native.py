@@ -1,0 +1,114 @@
+"""Compiled functions that users pass: scipy's LowLevelCallable, numba's cfunc, or ctypes'."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any, Self
+
+from joblib import wrap_non_picklable_objects
+from scipy import LowLevelCallable
+
+from mcstat._engine.program import Program
+from mcstat._kernels import rejection
+from mcstat._typing import Rows
+
+# Those of scipy.integrate.quad, with the same in numba's terms.
+_SIGNATURES = {
+    "double (double)": "float64(float64)",
+    "double (double, void *)": "float64(float64, voidptr)",
+    "double (int, double *)": "float64(intc, CPointer(float64))",
+    "double (int, double *, void *)": "float64(intc, CPointer(float64), voidptr)",
+}
+
+
+def _is_cfunc(function: object) -> bool:
+    return hasattr(function, "native_name") and hasattr(function, "ctypes")
+
+
+def is_native(function: object) -> bool:
+    """Whether `function` is the address of machine code, which cannot be copied as data is."""
+    is_ctypes = hasattr(function, "argtypes") and hasattr(function, "restype")
+    return isinstance(function, LowLevelCallable) or is_ctypes or _is_cfunc(function)
+
+
+def _as_low_level(function: Any) -> LowLevelCallable:
+    if isinstance(function, LowLevelCallable):
+        return function
+    return LowLevelCallable(function.ctypes if _is_cfunc(function) else function)
+
+
+class Portable:
+    """Pickles as the native function that it holds, where another process can make that again."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __deepcopy__(self, memo: object) -> Any:
+        return self._function
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        function = self._function
+        if _is_cfunc(function):
+            source = wrap_non_picklable_objects(function.__wrapped__, keep_wrapper=False)
+            return _compile, (source, _SIGNATURES[_as_low_level(function).signature])
+        if isinstance(function, LowLevelCallable):
+            if function.user_data is None:
+                return LowLevelCallable, (Portable(function.function), None, function.signature)
+        else:
+            owners = getattr(function, "_objects", None) or {}  # ctypes documents this name
+            library = next((x for x in owners.values() if isinstance(x, ctypes.CDLL)), None)
+            if library is not None:
+                signature = _as_low_level(function).signature
+                return _look_up, (library._name, function.__name__, signature)
+        raise TypeError(
+            "pdf is an address in this process's memory, so it cannot be pickled or sent to "
+            "workers. Pass the numba cfunc itself, or a function of a shared library with no "
+            "user_data; or use n_threads in place of n_jobs."
+        )
+
+
+def _compile(source: Callable[..., float], signature: str) -> Any:
+    import numba
+
+    return numba.cfunc(signature)(source)
+
+
+def _look_up(library: str, name: str, signature: str) -> Any:
+    function = ctypes.CDLL(library)[name]
+    function.restype = ctypes.c_double
+    vector = [ctypes.c_int, ctypes.POINTER(ctypes.c_double)]
+    point: Any = vector if "int" in signature else [ctypes.c_double]
+    function.argtypes = [*point, ctypes.c_void_p] if "void" in signature else point
+    return function
+
+
+class NativeFunction:
+    """A native function of one sample, with its signature checked."""
+
+    def __init__(self, name: str, function: Any, shape: tuple[int, ...]) -> None:
+        self._arguments = (name, function, shape)
+        low_level = _as_low_level(function)
+        signature = low_level.signature
+        if signature not in _SIGNATURES:
+            raise TypeError(
+                f"A native {name} must have one of the signatures {list(_SIGNATURES)}, got "
+                f"{signature!r}."
+            )
+        self.takes_vector, self.takes_data = "int" in signature, "void" in signature
+        if shape not in ((), (1,)) and not self.takes_vector:
+            raise TypeError(
+                f"A native {name} of {shape[0]} coordinates must have the signature "
+                f"'double (int, double *)', got {signature!r}."
+            )
+        # C callers are meant to find the function and its data in this first item.
+        self.capsule = tuple.__getitem__(low_level, 0)
+        self._owner = low_level
+
+    def emit(self, program: Program, x: Rows) -> Rows:
+        """Add the call on the samples in `x`, and return a new row."""
+        out = program.allocate()
+        program.add(rejection.NativeCall(self, x, int(out)), cost=30)
+        return out
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
+        name, function, shape = self._arguments
+        return type(self), (name, Portable(function), shape)
