@@ -7,7 +7,9 @@ import numpy as np
 
 from mcstat._engine.executor import Executor, load
 from mcstat._engine.program import NO_ROWS, Program
+from mcstat._engine.tiles import TileTable
 from mcstat._kernels import stopping, transfer
+from mcstat._kernels.stage import Stage
 from mcstat._typing import FloatArray, Rows
 from mcstat.exercise._features import Features
 from mcstat.exercise._learners import UNKNOWN, Continuation, Learner, Lesson
@@ -53,19 +55,25 @@ class Induction:
         self.features, self.values, self.random_discounts = sample.record(self._emit_records)
         self.held = np.zeros(self.n_paths)  # in the money of the date that is next to be decided
 
-    def run(self, learner: Learner) -> tuple[RegressionPolicy, float]:
-        """The policy, and its value on the paths that it was fitted to."""
+    def continuations(self, learner: Learner) -> list[Continuation]:
+        """Learn each date before the last, from the end backwards."""
         last = len(self.problem.dates) - 1
-        self._step_back(last, None)
+        self.step_back(last, None)
         continuations = []
         for date in reversed(range(last)):
-            cases = functools.partial(self._emit_cases, date)
-            head = functools.partial(self._head, date)
-            continuations.append(learner.learn(Lesson(date, self.n_paths, cases, head)))
-            self._step_back(date, continuations[-1])
+            continuations.append(learner.learn(self.lesson(date)))
+            self.step_back(date, continuations[-1])
+        return continuations[::-1]
+
+    def value(self) -> float:
+        """Today's value on the training paths, once every date is decided."""
         value = float(self.held.mean())
         _require_finite(value)
-        return RegressionPolicy(self.scheme, continuations[::-1]), value
+        return value
+
+    def lesson(self, date: int) -> Lesson:
+        cases = functools.partial(self._emit_cases, date)
+        return Lesson(date, self.n_paths, cases, functools.partial(self._head, date))
 
     def _emit_records(self, program: Program, path: PathRows) -> tuple[Rows, Rows, Rows]:
         seen, path = self.problem.observe(program, path), path.at(self.problem.dates)
@@ -104,7 +112,7 @@ class Induction:
         chosen = np.flatnonzero(values > 0)
         return features.take(chosen, axis=1).T, held.take(chosen)
 
-    def _step_back(self, date: int, continuation: Continuation | None) -> None:
+    def step_back(self, date: int, continuation: Continuation | None) -> None:
         """Decide `date` on every path, and carry the result back to the date before."""
         program = Program()
         inputs, held, selected, value = self._emit_date(date, program)
@@ -119,12 +127,14 @@ class Induction:
             earlier = self.random_discounts[:, date - 1] if date else 1
             program.product(out, load(program, self.random_discounts[:, date] / earlier), out=out)
         executor = Executor(program, self.n_threads)
-        tiles, sink = (
-            tile_table(self.n_paths, executor.width),
-            transfer.Store(out, self.held[:, None]),
-        )
-        for first in range(0, len(tiles), executor.chunk_tiles):
-            executor.run(tiles, first, min(first + executor.chunk_tiles, len(tiles)), 0, [sink])
+        sink = transfer.Store(out, self.held[:, None])
+        run_stored(executor, tile_table(self.n_paths, executor.width), [sink])
+
+
+def run_stored(executor: Executor, tiles: TileTable, stages: list[Stage]) -> None:
+    """Run a program that needs no draws, and then `stages`, over all of `tiles`."""
+    for first in range(0, len(tiles), executor.chunk_tiles):
+        executor.run(tiles, first, min(first + executor.chunk_tiles, len(tiles)), 0, stages)
 
 
 def _require_finite(witness: float) -> None:

@@ -1,6 +1,5 @@
 """One date's regression: compiled for the default regressor, through Python for any other."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,8 +19,8 @@ from mcstat.exercise._polynomial import Cases, LeastSquares, Polynomial, Scaling
 from mcstat.exercise._polynomial_regressor import PolynomialRegressor
 
 MIN_PATHS = 3  # Fewer say nothing about the worth of waiting.
-_PILOT_PATHS = 1024
-_MIN_PILOT_CASES = 128
+PILOT_PATHS = 1024
+MIN_PILOT_CASES = 128
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ UNKNOWN = Constant(np.inf)
 
 
 @dataclass(frozen=True)
-class _Compiled(Continuation):
+class Compiled(Continuation):
     polynomial: Polynomial
     regressor: PolynomialRegressor
 
@@ -98,9 +97,9 @@ class CompiledLearner(Learner):
 
     def learn(self, lesson: Lesson) -> Continuation:
         # The scaling and the choice of degree need only a rough picture of the paths.
-        n_seen = min(_PILOT_PATHS, lesson.n_paths)
+        n_seen = min(PILOT_PATHS, lesson.n_paths)
         table, _ = lesson.head(n_seen)
-        if len(table) < _MIN_PILOT_CASES:
+        if len(table) < MIN_PILOT_CASES:
             n_seen = lesson.n_paths
             table, _ = lesson.head(n_seen)
         n_cases = len(table) * lesson.n_paths / n_seen
@@ -113,7 +112,10 @@ class CompiledLearner(Learner):
         fitted = LeastSquares(
             lesson.emit_cases, lesson.n_paths, terms, scaling, self.n_threads
         ).solve()
-        return _Compiled(fitted, copy.copy(self.regressor)._adopt(fitted))
+        return self.adopt(fitted)
+
+    def adopt(self, fitted: Polynomial) -> Continuation:
+        return Compiled(fitted, self.regressor._with(fitted))
 
 
 @dataclass(frozen=True)

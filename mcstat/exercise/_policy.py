@@ -118,7 +118,8 @@ class Evaluator:
 def emit_payment(program: Program, stopped: Rows, values: Rows, path: PathRows) -> Rows:
     """Today's worth of `values` on the date `stopped`. `path` holds the exercise dates alone."""
     # A path that never stops picks the last entry, which is zero.
-    cash = _emit_at_stop(program, stopped, np.append(values, stopped), np.append(path.discount, 0))
+    amounts = np.append(values, program.constant(0))
+    cash = _emit_at_stop(program, stopped, amounts, np.append(path.discount, 1))
     if path.random_discount is not None:
         program.product(cash, _emit_at_stop(program, stopped, path.random_discount), out=cash)
     return cash

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcstat._engine.executor import Executor
 from mcstat._engine.program import Program
 from mcstat._engine.tiles import Span, TileTable
-from mcstat._kernels import regression
+from mcstat._kernels import one_factor, regression
 from mcstat._typing import FloatArray, IntArray, Rows
 
 N_LEADING = 5  # features that interact fully, when all of them cannot
@@ -93,15 +94,16 @@ class Scaling:
     scales: FloatArray
 
     @classmethod
-    def of(cls, table: FloatArray) -> Self:
-        """Give each column of `table` a mean of 0 and a variance of 1, in any units."""
+    def of(cls, table: FloatArray, counted: NDArray[np.bool_] | None = None) -> Self:
+        """Give the `counted` entries of each column a mean of 0 and a variance of 1."""
         # Dividing by the size first keeps the squares from overflowing.
-        columns = np.ascontiguousarray(table.T)
+        columns = np.ascontiguousarray(table.T) if counted is None else table.T * counted.T
+        counts = len(table) if counted is None else np.maximum(counted.sum(axis=0), 1)
         sizes = np.maximum(np.abs(columns).max(axis=1), 1e-290)
         columns = columns / sizes[:, None]
-        means = columns.sum(axis=1) / len(table)
-        columns -= means[:, None]
-        deviations = np.sqrt((columns * columns).sum(axis=1) / len(table))
+        means = columns.sum(axis=1) / counts
+        columns -= means[:, None] if counted is None else means[:, None] * counted.T
+        deviations = np.sqrt((columns * columns).sum(axis=1) / counts)
         return cls(means * sizes, 1 / np.where(deviations > 1e-14, deviations * sizes, np.inf))
 
     def __call__(self, table: FloatArray) -> FloatArray:
@@ -114,8 +116,16 @@ class Polynomial:
     scaling: Scaling
     coefficients: FloatArray
 
+    @property
+    def curve(self) -> tuple[float, float, FloatArray]:
+        """The center, scale and coefficients of a polynomial in one feature."""
+        return self.scaling.centers[0], self.scaling.scales[0], self.coefficients
+
     def emit(self, program: Program, features: Rows) -> Rows:
         terms, out = self.terms, program.allocate()
+        if terms.n_features == 1 and len(terms) <= one_factor.MAX_TERMS:
+            program.add(one_factor.QuinticValue(features[0], *self.curve, out))
+            return out
         stage = regression.PolynomialValue(
             *_tree(features, terms, self.scaling),
             terms.depth_first,
@@ -159,14 +169,13 @@ class LeastSquares:
     def solve(self) -> Polynomial:
         """Solve the normal equations, on an orthogonalised basis if they are ill-conditioned."""
         gram, moments = self._normal_equations(*_distinct_products(self.terms))
-        squares = gram.diagonal()
-        negligible = _DEPENDENT * squares
-        factor = regression.Cholesky(gram, negligible)
-        if not ((factor.pivots > negligible) & (factor.pivots < _DELICATE * squares)).any():
-            return Polynomial(self.terms, self.scaling, factor.solve(moments))
+        solution = solve_if_safe(gram, moments)
+        if solution is not None:
+            return Polynomial(self.terms, self.scaling, solution)
         # Shifted Cholesky QR (Fukaya and others, 2020): a rough factor makes the terms nearly
         # orthonormal, and a second pass over the data then loses no more digits than QR would.
-        rough = regression.Cholesky(gram + np.diag(10 * negligible), 0 * squares).inverse()
+        shifted = gram + np.diag(10 * _DEPENDENT * gram.diagonal())
+        rough = regression.Cholesky(shifted, np.zeros(len(gram))).inverse()
         lefts, rights = np.triu_indices(len(gram))
         entries = np.empty(gram.shape, dtype=np.intp)
         entries[lefts, rights] = entries[rights, lefts] = np.arange(len(lefts))
@@ -198,6 +207,15 @@ class LeastSquares:
                 "an extreme parameter, or lower the degree."
             )
         return sums[entries], sums[len(lefts) :]
+
+
+def solve_if_safe(gram: FloatArray, moments: FloatArray) -> FloatArray | None:
+    """The solution of the normal equations, unless it would lose too many digits."""
+    squares = gram.diagonal()
+    negligible = _DEPENDENT * squares
+    factor = regression.Cholesky(gram, negligible)
+    is_safe = (factor.pivots <= negligible) | (factor.pivots >= _DELICATE * squares)
+    return factor.solve(moments) if is_safe.all() else None
 
 
 @functools.lru_cache(maxsize=4)

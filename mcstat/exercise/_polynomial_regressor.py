@@ -180,6 +180,10 @@ class PolynomialRegressor(RegressorMixin, Component):
                 break
         return terms
 
+    def _with(self, fitted: Polynomial) -> Self:
+        """A fitted copy."""
+        return type(self)(**self.get_params(deep=False))._adopt(fitted)
+
     def _adopt(self, fitted: Polynomial) -> Self:
         self._polynomial = fitted
         self._basis = check_choice("basis", self.basis, _FROM_POWERS)

@@ -9,8 +9,9 @@ from mcstat._typing import RandomStateLike
 from mcstat._validation import check_choice, describe
 from mcstat.exercise._base import PolicyEstimator
 from mcstat.exercise._features import Features, automatic_features
-from mcstat.exercise._induction import Induction, Scheme
+from mcstat.exercise._induction import Induction, RegressionPolicy, Scheme
 from mcstat.exercise._learners import CompiledLearner, GeneralLearner, Learner, check_regressor
+from mcstat.exercise._one_factor import OneFactorInduction, is_one_factor
 from mcstat.exercise._policy import Policy
 from mcstat.exercise._polynomial_regressor import PolynomialRegressor
 from mcstat.exercise._problem import StoppingProblem
@@ -72,9 +73,14 @@ class _RegressionMethod(PolicyEstimator):
             realised,
             shows_value=not realised and features is None,
         )
-        policy, self.in_sample_value_ = Induction(problem, scheme, sample).run(learner)
-        self.regressors_ = [each.regressor for each in policy.continuations] + [None]
-        return policy
+        induction = Induction(problem, scheme, sample)
+        if isinstance(learner, CompiledLearner) and is_one_factor(induction, learner):
+            continuations = OneFactorInduction(induction, learner).continuations()
+        else:
+            continuations = induction.continuations(learner)
+        self.in_sample_value_ = induction.value()
+        self.regressors_ = [each.regressor for each in continuations] + [None]
+        return RegressionPolicy(scheme, continuations)
 
 
 def _check_features(features: Any) -> Any:
