@@ -46,6 +46,7 @@ class OneFactorInduction:
         assert induction.problem.underlying is not None
         self.induction = induction
         self.learner = learner
+        self.terms = learner.regressor._terms(1, MIN_PILOT_CASES)
         self.levels = induction.features[..., 0].T
         self.option = induction.problem.underlying.strike, induction.problem.underlying.terms.sign
         program = Program()
@@ -89,12 +90,11 @@ class OneFactorInduction:
         settings = *self.option, scaling.centers[0], scaling.scales[0]
         summing = one_factor.PowerSums(self.levels[date], self.induction.held, *settings, self.sums)
         run_stored(self.executor, self.tiles, [*pending, summing])
-        return self.sums.sum(axis=0)
+        return np.einsum("ij->j", self.sums)
 
     def _solve(self, sums: FloatArray, scaling: Scaling) -> Continuation | None:
-        terms = self.learner.regressor._terms(1, sums[0])
-        size = len(terms)
+        size = len(self.terms)
         solution = solve_if_safe(sums[_HANKEL[:size, :size]], sums[_N_POWERS:][:size])
         if solution is None:
             return None
-        return self.learner.adopt(Polynomial(terms, scaling, solution))
+        return self.learner.adopt(Polynomial(self.terms, scaling, solution))
