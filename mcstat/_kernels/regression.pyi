@@ -40,3 +40,6 @@ class Cholesky:
 
 class Leaders(Stage):
     def __init__(self, rows: Rows, weights: FloatArray, out: Rows) -> None: ...
+
+class Closeness(Stage):
+    def __init__(self, rows: Rows, weights: FloatArray, leader: Rows, out: Rows) -> None: ...

@@ -13,7 +13,8 @@ import numpy as np
 
 cdef enum:
     MAX_DEPTH = 20
-    LANES = 16
+    LANES = 32
+    LINE = 8  # doubles in a cache line
 
 MAX_DEGREE = MAX_DEPTH
 
@@ -84,8 +85,9 @@ cdef class PolynomialValue(TermTree):
         self.out = out
 
     cdef int run(self, const Tile* tile) except -1 nogil:
-        # sums[d] is the value so far of the open subtree at depth d.
-        cdef double[MAX_DEPTH + 1][MAX_WIDTH] sums
+        # Row d of `sums` is the value so far of the open subtree at depth d.
+        cdef double[(MAX_DEPTH + 2) * (MAX_WIDTH + LINE)] memory
+        cdef double* sums = <double*> ((<size_t> &memory[0] + 63) & ~(<size_t> 63))
         cdef Py_ssize_t n = tile.n, previous = 0, i, j, term, v, depth
         cdef bint[MAX_DEPTH + 1] is_open
         cdef const double* x
@@ -103,8 +105,8 @@ cdef class PolynomialValue(TermTree):
             v, depth = self.variables[term], self.degrees[term]
             x, center, scale = row(tile, self.features[v]), self.centers[v], self.scales[v]
             coefficient, start = self.coefficients[term], self.coefficients[self.parents[term]]
-            own = sums[depth]
-            above = row(tile, self.out) if depth == 1 else &sums[depth - 1][0]
+            own = sums + depth * (MAX_WIDTH + LINE)
+            above = row(tile, self.out) if depth == 1 else sums + (depth - 1) * (MAX_WIDTH + LINE)
             if previous > depth and is_open[depth - 1]:
                 for i in range(n):
                     above[i] += (x[i] - center) * scale * own[i]
@@ -136,8 +138,10 @@ cdef inline double dot(const double* x, const double* y, Py_ssize_t n) noexcept 
         y += LANES
     for i in range(n % LANES):
         total += x[i] * y[i]
+    for i in range(8):
+        lanes[i] = (lanes[i] + lanes[i + 8]) + (lanes[i + 16] + lanes[i + 24])
     for i in range(4):
-        total += (lanes[i] + lanes[i + 4]) + (lanes[i + 8] + lanes[i + 12])
+        total += lanes[i] + lanes[i + 4]
     return total
 
 
@@ -252,4 +256,36 @@ cdef class Leaders(Stage):
                 newcomer[i] = weight * x[i]
             for place in range(min(j, self.n_leaders)):
                 compare(row(tile, self.out[place]), newcomer, n)
+        return 0
+
+
+cdef class Closeness(Stage):
+    """out[j] = leader * ratio**5, where ratio is the lesser of two prices over the greater.
+
+    The two are `leader` and ``weights[j] * rows[j]``.
+    """
+
+    cdef const Py_ssize_t* rows
+    cdef const Py_ssize_t* out
+    cdef const double* weights
+    cdef Py_ssize_t n_rows, leader
+
+    def __init__(self, rows, weights, leader, out):
+        self.rows = self.keep_rows(rows)
+        self.weights = self.keep_doubles(weights)
+        self.out = self.keep_rows(out)
+        self.n_rows, self.leader = rows.size, leader
+
+    cdef int run(self, const Tile* tile) except -1 nogil:
+        cdef const double* leader = row(tile, self.leader)
+        cdef const double* x
+        cdef double* out
+        cdef double weight, price, ratio
+        cdef Py_ssize_t i, j
+        for j in range(self.n_rows):
+            x, weight, out = row(tile, self.rows[j]), self.weights[j], row(tile, self.out[j])
+            for i in range(tile.n):
+                price = weight * x[i]
+                ratio = at_most(price, leader[i]) / at_least(at_least(price, leader[i]), 1e-300)
+                out[i] = leader[i] * ratio * (ratio * ratio) * (ratio * ratio)
         return 0

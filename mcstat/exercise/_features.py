@@ -43,7 +43,9 @@ class UnderlyingFirst(Features):
     """
 
     underlying: Underlying
-    assets: Rows  # whose prices are given as they are
+    assets: Rows  # whose prices are given too
+    # Each of those fades with its distance from the leader, as its effect on the option does.
+    fades: bool = False
 
     @classmethod
     def of(cls, underlying: Underlying, law: Lognormal | None) -> Self:
@@ -51,7 +53,9 @@ class UnderlyingFirst(Features):
         if underlying.combine in ("max", "min"):
             # Sorting forgets which asset is which. That is no loss only if they move alike.
             forgettable = len(assets) == 1 or (law is not None and _are_alike(law))
-            return cls(underlying, assets[:0] if forgettable else assets)
+            if forgettable:
+                return cls(underlying, assets[:0])
+            return cls(underlying, assets, fades=law is not None and underlying.weights.min() > 0)
         if underlying.combine == "geometric" and law is not None:
             return cls(underlying, assets[:0])  # It is a Markov process by itself.
         by_weight = np.argsort(-np.abs(underlying.weights), kind="stable")
@@ -62,7 +66,12 @@ class UnderlyingFirst(Features):
             leading = self._emit_leaders(program, seen.prices)
         else:
             leading = self.underlying.emit(program, seen.prices[None])
-        return np.concatenate([leading, seen.prices[self.assets], seen.factors])
+        others = seen.prices[self.assets]
+        if self.fades:
+            others = program.allocate(others.shape)
+            stage = regression.Closeness(seen.prices, self.underlying.weights, leading[0], others)
+            program.add(stage, cost=others.size)
+        return np.concatenate([leading, others, seen.factors])
 
     def emit_value(self, program: Program, features: Rows) -> Rows:
         return self.underlying.terms.emit_payout(program, features[0])

@@ -18,6 +18,7 @@ from mcstat.models._path_rows import PathRows
 NEVER = -1
 EUROPEAN_CONTROL = "european-at-exercise"
 UNDERLYING_CONTROL = "underlying-at-exercise"
+_MAX_ASSET_CONTROLS = 16
 _PREDICTION_BATCH = 2**16
 _PREDICTION_COST = 100
 
@@ -105,13 +106,15 @@ class Evaluator:
         return cash, rows
 
     def _emit_stopped_martingale(self, program: Program, stopped: Rows, seen: Observed) -> Rows:
-        """The mean over the assets of each price over its forward, on the stopping date."""
+        """Each price over its forward, on the stopping date; for many assets, their mean."""
         forwards = self.problem.forwards()
         assert forwards is not None
         ratios = [
             _emit_at_stop(program, stopped, prices, 1 / forward)
             for prices, forward in zip(seen.prices.T, forwards.T, strict=True)
         ]
+        if len(ratios) <= _MAX_ASSET_CONTROLS:
+            return np.array(ratios)
         return program.linear(np.full(len(ratios), 1 / len(ratios)), np.array(ratios))
 
 
@@ -147,7 +150,9 @@ class PolicyValue(Integrand):
         if problem.european:
             self.control_means[EUROPEAN_CONTROL] = np.array(problem.european.price)
         elif problem.forwards() is not None:
-            self.control_means[UNDERLYING_CONTROL] = np.array(1.0)
+            n_assets = problem.dynamics.n_assets
+            shape = (n_assets,) if n_assets <= _MAX_ASSET_CONTROLS else ()
+            self.control_means[UNDERLYING_CONTROL] = np.ones(shape)
 
     def emit(self, program: Program, draws: Draws) -> Rows:
         return self.emit_on(program, self.source.emit(program, draws), draws)
