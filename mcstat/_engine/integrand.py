@@ -79,6 +79,10 @@ class Integrand(ABC):
     needs_replicates = False
     # The outputs that are known to be constant. No other is believed when every sample is zero.
     deterministic: bool | NDArray[np.bool_] = False
+    # The outputs whose variation a technique cancels, so that for them a constant may be zero.
+    cancelled: bool | NDArray[np.bool_] = False
+    # The most samples in one round, for a method whose `for_round` cannot be cut short.
+    longest_round = 2**62
     # It is added to an estimate with a larger error, so it may be zero on most samples or on all.
     is_correction = False
 
@@ -115,6 +119,7 @@ class Wrapper(Integrand):
         self.strata = inner.strata
         self.needs_replicates = inner.needs_replicates
         self.deterministic = inner.deterministic
+        self.longest_round = inner.longest_round
         self.is_correction = inner.is_correction
 
     def for_round(self, points: PointSource, span: Span, key: int) -> Integrand:

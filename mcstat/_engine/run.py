@@ -82,6 +82,7 @@ class Run:
         done = (0,) * len(self.design.probabilities)
         wanted = self.goal.n_samples or max(_FIRST_ROUND, 32 * len(self.moments.records))
         while True:
+            wanted = min(wanted, self.n_samples + self.integrand.longest_round)
             counts = tuple(map(max, done, self.design.counts_within(wanted, self.goal.max_samples)))
             if counts == done:
                 self.warn_unfinished(f"max_samples={self.goal.max_samples:,}")

@@ -40,7 +40,7 @@ class Sceptic:
         """The outputs that have shown no variation, but may have some."""
         suspect = summary.flat & ~np.asarray(self._integrand.deterministic)
         # Zero is how a payoff looks before it has paid, so no probe can clear it.
-        constant = suspect & (summary.value != 0)
+        constant = suspect & ((summary.value != 0) | self._integrand.cancelled)
         return suspect & ~(constant & self._probe()) if constant.any() else suspect
 
     def wants_more(self, summary: Summary, n_samples: int) -> bool:

@@ -10,6 +10,7 @@ from mcstat._validation import check_choice, describe
 from mcstat.variance_reduction._antithetic import Antithetic
 from mcstat.variance_reduction._auto import choose_techniques
 from mcstat.variance_reduction._base import Stack, Technique
+from mcstat.variance_reduction._cancellation import without_rounding
 from mcstat.variance_reduction._control_variates import ControlVariates
 from mcstat.variance_reduction._moment_matching import MomentMatching
 from mcstat.variance_reduction._pilot import Pilot
@@ -51,7 +52,7 @@ def fit_techniques(
         if not hasattr(technique, "variance_ratio_"):
             technique.variance_ratio_ = pilot.score(before).ratio_over(pilot.score(stack.integrand))
         before = stack.integrand
-    return stack.integrand, techniques
+    return without_rounding(stack.integrand, problem, techniques, pilot), techniques
 
 
 def _name(item: str) -> str:

@@ -8,6 +8,7 @@ from mcstat._engine.integrand import Draws, Integrand, PointSource, Wrapper
 from mcstat._engine.measure import Meter
 from mcstat._engine.moments import Moments
 from mcstat._engine.program import Program
+from mcstat._engine.sampling import Sampling
 from mcstat._engine.tiles import Span
 from mcstat._kernels import matching
 from mcstat._typing import FloatArray, Rows
@@ -18,6 +19,8 @@ from mcstat.variance_reduction._problems import without_rejection
 _SMALLEST_BATCH = 8
 # In batches this many times larger than their number, the bias is far below the standard error.
 _LARGE_BATCH = 256
+# A long run is matched in rounds, as time limits and callbacks must wait while one is measured.
+_ROUND_DRAWS, _FULL_BATCH = 2**25, 2**10
 _MAX_SCORE = 8.0  # Beyond it, the normal distribution function rounds to 1.
 
 
@@ -56,11 +59,11 @@ class MomentMatching(Technique):
         return without_rejection(problem, self)
 
     def _fit(self, stack: Stack, pilot: Pilot) -> Layer:
-        self._n_threads = pilot.sampling.n_threads
+        self._sampling = pilot.sampling
         return self._carry
 
     def _carry(self, integrand: Integrand) -> Integrand:
-        return _Matched(integrand, self._n_threads)
+        return _Matched(integrand, self._sampling)
 
 
 class _Move(NamedTuple):
@@ -70,13 +73,14 @@ class _Move(NamedTuple):
 
 
 class _Matched(Wrapper):
-    def __init__(
-        self, inner: Integrand, n_threads: int | None, moves: tuple[_Move, ...] = ()
-    ) -> None:
+    def __init__(self, inner: Integrand, sampling: Sampling, moves: tuple[_Move, ...] = ()) -> None:
         super().__init__(inner)
         self.needs_replicates = True
         self.bias = inner.bias if inner.bias in ("low", "high") else "unknown"
-        self.n_threads = n_threads
+        self.longest_round = max(
+            _ROUND_DRAWS // max(self.dimension, 1), _FULL_BATCH * sampling.n_replicates
+        )
+        self.sampling = sampling
         self.moves = moves
 
     def for_round(self, points: PointSource, span: Span, key: int) -> Integrand:
@@ -88,7 +92,7 @@ class _Matched(Wrapper):
         matched = self
         for cubic in (0.25 / size, 0.0) if small else (0.0,):
             move = _Move(*matched._measure(points, span, key), cubic)
-            matched = _Matched(self.inner, self.n_threads, (*matched.moves, move))
+            matched = _Matched(self.inner, self.sampling, (*matched.moves, move))
         return matched
 
     def draw(self, program: Program, points: PointSource) -> Draws:
@@ -111,7 +115,7 @@ class _Matched(Wrapper):
         program = Program()
         scores = self._emit_scores(program, points)
         moments = Moments(span.replicates.stop, scores.size, with_co_moments=False)
-        meter = Meter(program, scores, moments, key, self.n_threads)
+        meter = Meter(program, scores, moments, key, self.sampling.n_threads)
         for chunk in meter.chunks(span):
             measured = meter.measure(chunk)
             moments.absorb(measured.records, measured.streams)
