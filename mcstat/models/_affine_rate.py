@@ -83,6 +83,10 @@ class AffineRateDynamics(Dynamics):
     def bond_coefficients(self, tenors: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The a and b of bonds with `tenors` years to run."""
 
+    def mean_rates(self, nodes: FloatArray) -> FloatArray | None:
+        p, times = self.parameters, nodes - nodes[0]
+        return None if p.premium else p.theta + (p.r0 - p.theta) * np.exp(-p.kappa * times)
+
     def emit_bonds(
         self, program: Program, state: State, time: float, maturities: FloatArray
     ) -> Rows:

@@ -118,6 +118,10 @@ class Dynamics(ABC):
         """Today's mean of the discount factor at each node, if it is known for the scheme."""
         return None if self.rate is None else self.discount(nodes)
 
+    def mean_rates(self, nodes: FloatArray) -> FloatArray | None:
+        """Today's mean of a random short rate at each node, if it is known for the scheme."""
+        return None
+
     def mean_discounted_values(self, nodes: FloatArray) -> FloatArray | None:
         """Today's mean (n_nodes, n_assets) of the discounted values, if known for the scheme."""
         growth = self.step_growth(nodes)

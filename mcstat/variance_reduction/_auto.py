@@ -22,7 +22,7 @@ _RARE_KURTOSIS = 25  # that of an event with a chance of 4%
 # Beyond this, the variance of a run of a thousand samples would rest on a handful.
 _HONEST_KURTOSIS = 150
 _GREAT_GAIN = 1e6  # stands for a gain that cannot be measured, or is infinite
-_ROUNDING = 1e-20  # A variance that falls this far has left only rounding errors.
+_ROUNDING = 1e-10  # A standard error that falls this far has left only rounding errors.
 _DISAGREEMENT = 6  # standard errors
 
 
@@ -78,11 +78,11 @@ def _is_better(new: Integrand, after: Trial, old: Integrand, before: Trial) -> b
     seen_before = before.effective_count >= _CONVINCING_COUNT
     seen_after = after.effective_count >= _CONVINCING_COUNT
     heavier = _kurtosis(after) > np.maximum(_kurtosis(before), _HONEST_KURTOSIS)
-    vanished = after.variance <= _ROUNDING * before.variance
+    vanished = after.spread <= _ROUNDING * before.spread
     untrustworthy = ~exact & seen_before & (~seen_after | heavier | vanished)
     if (open_ & (untrustworthy | _disagree(before, after))).any():
         return False
-    measured = ratio(before.variance * before.cost, after.variance * after.cost, _GREAT_GAIN)
+    measured = before.ratio_over(after) * before.cost / after.cost
     gains = np.where(seen_before, measured, np.where(seen_after, _GREAT_GAIN, 1.0))
     gains = np.where(exact, _GREAT_GAIN, gains.clip(1 / _GREAT_GAIN, _GREAT_GAIN))[open_]
     margin = _MARGIN_OVER_REPLICATES if after.over_replicates else _MARGIN
@@ -91,8 +91,8 @@ def _is_better(new: Integrand, after: Trial, old: Integrand, before: Trial) -> b
 
 def _disagree(before: Trial, after: Trial) -> NDArray[np.bool_]:
     """Where the means differ, as they do if a tilt has lost sight of a region that pays."""
-    variance = sum(t.independent_variance / t.n_samples for t in (before, after))
-    allowed = _DISAGREEMENT * np.sqrt(variance) + 1e-9 * np.abs(before.mean)
+    error = np.hypot(*(t.independent_spread / np.sqrt(t.n_samples) for t in (before, after)))
+    allowed = _DISAGREEMENT * error + 1e-9 * np.abs(before.mean)
     return (np.abs(before.mean - after.mean) > allowed) & (
         before.effective_count >= _CONVINCING_COUNT
     )

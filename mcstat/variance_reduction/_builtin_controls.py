@@ -20,10 +20,11 @@ from mcstat.payoffs._claim import Claim
 from mcstat.payoffs._terms import Terms
 from mcstat.variance_reduction._control_claims import (
     AverageOption,
-    BrownianEnd,
+    Brownian,
     Forward,
     HedgeGains,
     Twin,
+    Undiscounted,
 )
 from mcstat.variance_reduction._exact_means import (
     exact_mean,
@@ -82,7 +83,10 @@ class Target:
 
 def _known(mean: FloatArray | None, target: Target) -> FloatArray:
     if mean is None:
-        raise ValueError(f"its exact mean under this {target.source.dynamics.name} is not known")
+        raise ValueError(
+            f"no formula gives its mean for the steps that this {target.source.dynamics.name} "
+            "takes, and any other mean would bias the estimate"
+        )
     return mean
 
 
@@ -102,6 +106,21 @@ def _average(target: Target) -> Priced:
         return [_forward(Average(target.average.times, target.average.weights), target)]
     shape = (len(target.times), target.n_assets)
     return [_forward(Average(target.times, np.full(shape, 1 / np.prod(shape))), target)]
+
+
+def _short_rate(target: Target) -> Priced:
+    """The rate on the last date, and its mean over time up to then."""
+    dynamics, nodes = target.source.dynamics, target.source.nodes
+    if dynamics.quantity != "short rate":
+        raise ValueError(f"{dynamics.name} is not a model of the short rate")
+    times = nodes[: locate(target.times[-1], nodes) + 1]
+    means = _known(dynamics.mean_rates(times), target)
+    spans = np.diff(times, prepend=0) + np.diff(times, append=times[-1])
+    last = np.eye(1, len(times), len(times) - 1)[0]
+    return [
+        (Undiscounted(Average(times, weights[:, None])), np.asarray(weights @ means))
+        for weights in ([spans / spans.sum(), last] if spans.any() else [last])
+    ]
 
 
 def _options(target: Target, dates: FloatArray) -> list[Claim]:
@@ -190,7 +209,7 @@ def _bonds(target: Target) -> Priced:
 def _brownian(target: Target) -> Priced:
     if not target.source.n_normals:
         raise ValueError("the path has no Brownian steps")
-    claim = BrownianEnd(target.source)
+    claim = Brownian(target.source)
     return [(claim, np.zeros(claim.shape))]
 
 
@@ -207,6 +226,7 @@ BUILDERS: dict[str, Callable[[Target], Priced]] = {
     "twin": _twin,
     "delta-hedge": _delta_hedge,
     "bonds": _bonds,
+    "short-rate": _short_rate,
     "brownian": _brownian,
 }
 
@@ -216,7 +236,7 @@ def promising_names(target: Target) -> list[str]:
     dynamics, average = target.source.dynamics, target.average
     if dynamics.quantity != "price":
         few = dynamics.n_noises <= _MAX_ASSETS
-        return ["bonds", *(["underlying", "brownian"] if few else ["average"])]
+        return ["bonds", "short-rate", *(["underlying", "brownian"] if few else ["average"])]
     if average is not None and not is_one_price(average):
         if average.geometric:
             return ["average"] if dynamics.lognormal and dynamics.exact else ["twin", "average"]

@@ -46,8 +46,8 @@ class Evidence:
     def errors(self) -> FloatArray:
         """The standard error of each column's mean."""
         # Replicates of a step function can all agree, so the samples set a floor.
-        variance = np.maximum(self.trial.variance, self.trial.independent_variance / 1000)
-        return np.sqrt(variance[self.columns] / self.trial.n_samples)
+        spread = np.maximum(self.trial.spread, self.trial.independent_spread / 30)
+        return spread[self.columns] / np.sqrt(self.trial.n_samples)
 
     @property
     def astray(self) -> NDArray[np.bool_]:
@@ -126,7 +126,7 @@ class Bench:
         if Place.MIRROR in self.stack.layers:
             # A pair can cancel a control whose mean is zero, and leave nothing but rounding.
             bare = pilot.trial(self.host.extended(controls), "magnitudes", 2 * REPLICATES)
-        magnitudes = np.abs(bare.mean) + np.sqrt(bare.independent_variance)
+        magnitudes = np.abs(bare.mean) + bare.independent_spread
         return Evidence(controls, trial, magnitudes[self.n_outputs :])
 
     def prune(self, evidence: Evidence) -> tuple[Evidence, Regression]:

@@ -116,17 +116,33 @@ class Twin(Claim):
         return self.claim.emit(program, twin_path, uniforms)
 
 
-class BrownianEnd(Claim):
-    """The value at the end of the path of each Brownian motion that drives it."""
+class Undiscounted(Claim):
+    """An average of the values, as it stands."""
+
+    name = "average"
+
+    def __init__(self, amount: Average) -> None:
+        self.amount = amount
+        self.times = amount.times
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        return self.amount.emit(program, path)
+
+
+class Brownian(Claim):
+    """The final value of each Brownian motion that drives the path, and its mean over time."""
 
     name = "brownian"
 
     def __init__(self, source: PathSource) -> None:
         self.times = source.nodes[-1:]
-        self.shape = (source.dynamics.n_noises,)
+        steps = np.diff(source.nodes)
+        remaining = 1 - (source.nodes[1:] - steps / 2) / source.nodes[-1]
+        self.weights = (np.sqrt(steps) * [np.ones(len(steps)), remaining])[: len(steps)]
+        self.shape = (source.dynamics.n_noises * len(self.weights),)
 
     def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
-        return program.linear(np.sqrt(np.diff(path.times)), _increments(self.name, path).T)
+        return program.linear(self.weights, _increments(self.name, path).T).ravel()
 
 
 class PathFunction(PythonClaim):

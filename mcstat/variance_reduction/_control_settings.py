@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstat._typing import FloatArray
-from mcstat._validation import check_array, check_choice, describe
+from mcstat._validation import check_array, check_choice
 from mcstat.variance_reduction._control import Control, Host
 
 MAX_CONTROLS = 512  # for one output
@@ -36,13 +36,13 @@ def resolve_controls(host: Host, controls: object, means: object) -> list[Contro
     ]
     sizes = [sum(control.size for control in group) for group in groups]
     resolved = []
-    for label, item, group, given in zip(labels, items, groups, _split(means, sizes), strict=True):
+    for label, group, given in zip(labels, groups, _split(means, sizes), strict=True):
         if given is not None:
             shares = np.split(given, np.cumsum([control.size for control in group[:-1]], dtype=int))
             group = [replace(c, means=share) for c, share in zip(group, shares, strict=True)]
         elif group[0].means is None:
             raise ValueError(
-                f"means must give the mean of {label}, {describe(item)}, since no formula for it "
+                f"means must give the mean of {label} ({group[0].name}), since no formula for it "
                 "is known that is exact for what is simulated."
             )
         resolved += group

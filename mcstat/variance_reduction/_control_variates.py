@@ -32,8 +32,8 @@ class ControlVariates(Technique):
         A function takes what the estimator's own does, a block of samples or `Paths` at the
         payoff's dates, and returns shape (n,) or (n, m). It is not discounted, while a payoff is.
         The names for paths are "underlying", "average", "european", "european-strip", "geometric",
-        "twin", "delta-hedge", "bonds" and "brownian", and for samples, "coordinates" and
-        "squares". "auto" tries those that suit the problem and keeps those worth their cost.
+        "twin", "delta-hedge", "bonds", "short-rate" and "brownian", and for samples, "coordinates"
+        and "squares". "auto" tries those that suit the problem and keeps those worth their cost.
     means : float or array-like, optional
         One entry for each control, or for each of their columns. For an `Integral` they are the
         controls' integrals. An entry may be None for a name, or for a payoff that has a formula.

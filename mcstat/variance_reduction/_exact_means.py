@@ -9,6 +9,7 @@ from mcstat.models._lognormal import Lognormal
 from mcstat.models._source import PathSource
 from mcstat.models._timeline import locate
 from mcstat.payoffs._average import Average
+from mcstat.payoffs._bond import BondClaim
 from mcstat.payoffs._claim import Claim
 from mcstat.payoffs._terms import Terms
 
@@ -17,6 +18,10 @@ def exact_mean(claim: Claim, source: PathSource) -> FloatArray | None:
     """The mean of a bound claim on the paths of `source`, or None if no formula gives it."""
     dynamics, terms, average = source.dynamics, claim.terms, claim.average
     law = dynamics.lognormal if dynamics.exact else None
+    if isinstance(claim, BondClaim):
+        bonds = dynamics.mean_discount(source.nodes)
+        paid = locate(claim.times, source.nodes)
+        return None if bonds is None else np.asarray(claim.amounts @ bonds[paid])
     if terms is None or average is None:
         return None if law is None or not claim.exact else claim.closed_form(law)
     if average.geometric:

@@ -130,10 +130,9 @@ class PricingHost(PathHost):
             return problem
         times = merge_times(claim.times for claim in [*problem.claims, *added])
         source = PathSource.through(dynamics, times, self.source.construction)
-        first, *others = problem.claims
-        n_uniforms = max(claim.on_grid(source.nodes).n_uniforms for claim in [first, *added])
-        claims = [first.replace(n_uniforms=n_uniforms), *others]
-        return Pricing(source, claims, is_list=problem.is_list)
+        roomy = Pricing(source, problem.claims, is_list=problem.is_list)
+        roomy.n_uniforms = Pricing(source, [*problem.claims, *added], is_list=True).n_uniforms
+        return roomy
 
 
 class _OnPath(Wrapper):

@@ -40,20 +40,21 @@ class Trial:
         return len(self.errors) < len(self.deviations)
 
     @functools.cached_property
-    def variance(self) -> FloatArray:
-        """The variance of the mean, times the number of samples."""
-        return np.einsum("ij,ij->j", self.errors, self.errors)
+    def spread(self) -> FloatArray:
+        """The standard error of the mean, times the root of the number of samples."""
+        return column_norms(self.errors)
 
     @functools.cached_property
-    def independent_variance(self) -> FloatArray:
-        """What `variance` would be if the samples of a replicate were independent."""
-        return np.einsum("ij,ij->j", self.deviations, self.deviations)
+    def independent_spread(self) -> FloatArray:
+        """What `spread` would be if the samples of a replicate were independent."""
+        return column_norms(self.deviations) if self.over_replicates else self.spread
 
     @functools.cached_property
     def effective_count(self) -> FloatArray:
         """About how many samples make up the variance; 0 where none differed."""
-        squares = ratio(self.deviations, np.abs(self.deviations).max(axis=0)) ** 2
-        return ratio(squares.sum(axis=0) ** 2, np.einsum("ij,ij->j", squares, squares))
+        spread = self.independent_spread
+        squares = (self.deviations / np.where(spread > 0, spread, 1)) ** 2
+        return ratio(np.ones(len(spread)), np.einsum("ij,ij->j", squares, squares))
 
     def select(self, outputs: NDArray[np.bool_]) -> "Trial":
         """The trial of some of the outputs."""
@@ -64,8 +65,16 @@ class Trial:
 
     def ratio_over(self, reduced: "Trial") -> float | FloatArray:
         """This variance over that of `reduced`, shaped like the outputs."""
-        ratios = np.where(self.variance > 0, ratio(self.variance, reduced.variance, np.inf), 1.0)
+        with np.errstate(over="ignore"):
+            ratios = np.where(self.spread > 0, ratio(self.spread, reduced.spread, np.inf) ** 2, 1.0)
         return ratios if self.shape else float(ratios[0])
+
+
+def column_norms(matrix: FloatArray) -> FloatArray:
+    """The length of each column, even where its square would overflow or underflow."""
+    unit = np.abs(matrix).max(axis=0)
+    scaled = matrix / np.where(unit > 0, unit, 1)
+    return unit * np.sqrt(np.einsum("ij,ij->j", scaled, scaled))
 
 
 class Pilot:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mcstat._engine.summary import ratio
 from mcstat._typing import FloatArray
-from mcstat.variance_reduction._pilot import Trial
+from mcstat.variance_reduction._pilot import Trial, column_norms
 
 _ROUNDING = 1e-11  # A control whose error is this share of its size is constant.
 _COLLINEAR = 1e-12  # of the largest eigenvalue of the controls' correlations
@@ -40,8 +40,8 @@ def regress(trial: Trial, serves: NDArray[np.bool_], sizes: FloatArray) -> Regre
     `sizes` are the controls' typical magnitudes, which tell an error from rounding.
     """
     n_outputs, n_rows = len(serves), len(trial.errors)
-    units = np.sqrt(trial.variance)
-    columns = ratio(trial.errors, np.broadcast_to(units, trial.errors.shape)).T
+    units = trial.spread
+    columns = ratio(trial.errors, units).T.copy()
     outputs, controls = columns[:n_outputs], columns[n_outputs:]
     noise = ratio(_ROUNDING * sizes, units[n_outputs:], np.inf)
     serves = serves & (noise < 1)
@@ -52,11 +52,10 @@ def regress(trial: Trial, serves: NDArray[np.bool_], sizes: FloatArray) -> Regre
         kept = values > max(_COLLINEAR * values[-1], 1e-4 * noise[pattern].max() ** 2)
         inverse = np.einsum("ir,jr->ij", vectors[:, kept] / values[kept], vectors[:, kept])
         products = np.einsum("kn,in->ki", outputs[members], chosen)
-        coefficients[np.ix_(members, np.flatnonzero(pattern))] = np.einsum(
-            "ki,ij->kj", products, inverse
-        )
+        block = np.ix_(np.array(members), np.flatnonzero(pattern))
+        coefficients[block] = np.einsum("ki,ij->kj", products, inverse)
         ranks[members] = kept.sum()
-    coefficients *= units[:n_outputs, None] * ratio(np.ones(len(controls)), units[n_outputs:])
+    coefficients = ratio(coefficients * units[:n_outputs, None], units[n_outputs:])
     inflation = (n_rows - 1) * (n_rows - 2) / ((n_rows - 1 - ranks) * (n_rows - 2 - ranks))
     fit = replace(assess(trial, coefficients), inflation=inflation)
     if not trial.over_replicates:
@@ -67,9 +66,8 @@ def regress(trial: Trial, serves: NDArray[np.bool_], sizes: FloatArray) -> Regre
 
 def assess(trial: Trial, coefficients: FloatArray) -> Regression:
     """What given coefficients achieve."""
-    residuals = _subtract(trial.errors, coefficients)
-    variance = trial.variance[: len(coefficients)]
-    left = ratio(np.einsum("nk,nk->k", residuals, residuals), variance, 1.0)
+    residuals = column_norms(_subtract(trial.errors, coefficients))
+    left = ratio(residuals, trial.spread[: len(coefficients)], 1.0) ** 2
     return Regression(coefficients, 1 - left, np.ones(len(coefficients)))
 
 
