@@ -1,0 +1,47 @@
+"""Chooses level 0. Steps that are too long resemble finer ones so little that they add work."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+from mcstat._multilevel.climb import Rung
+from mcstat._multilevel.ladder import LEAST_LEVELS, Ladder
+from mcstat._typing import FloatArray
+
+_PILOT_SAMPLES = 2**11
+_MAX_PILOT_STEPS = 1024
+# Paths that are unrelated raise the effort about this much. Only unstable steps do worse.
+_UNRELATED = 2.2
+
+
+def choose_ladder(ladder_from: Callable[[float], Ladder], max_step: float, seed: int) -> Ladder:
+    """Start at `max_step`, and add coarser levels for as long as each one saves work."""
+    by_date = ladder_from(math.inf)
+    step = max(max_step, by_date.base.source.nodes[-1] / _MAX_PILOT_STEPS)
+    chosen = ladder_from(step)
+    if chosen.n_steps(0) == by_date.n_steps(0):
+        return chosen
+    alone = _effort(chosen, 0, seed)
+    for added in itertools.count(1):
+        coarser = ladder_from(step * chosen.refinement**added)
+        try:
+            base, correction = _effort(coarser, 0, seed), _effort(coarser, 1, seed)
+        except ValueError:
+            # The finer steps ran, so these are long enough to overflow or to leave the domain.
+            break
+        # The first few also save a level at the top, with finer steps than the model asks for.
+        limit = _UNRELATED if added < LEAST_LEVELS else 1.0
+        varies = alone > 0
+        if not varies.any() or ((base + correction)[varies] / alone[varies]).mean() > limit:
+            break
+        chosen, alone = coarser, base
+        if chosen.n_steps(0) == by_date.n_steps(0):
+            break
+    return chosen
+
+
+def _effort(ladder: Ladder, level: int, seed: int) -> FloatArray:
+    """The root of variance times cost. A run's cost is the square of its sum over the levels."""
+    rung = Rung(ladder, level, seed, "pilot")
+    rung.grow(_PILOT_SAMPLES)
+    return rung.latest.standard_error * math.sqrt(rung.work)
