@@ -21,7 +21,7 @@ _LARGEST_PARAMETER = 1e300  # Samples of laws within this limit cannot overflow.
 
 def check_parameter(name: str, value: object, **bounds: Any) -> FloatArray:
     """Check a parameter that is one number, or one for each coordinate."""
-    limits = {"at_least": -_LARGEST_PARAMETER, "at_most": _LARGEST_PARAMETER}
+    limits: dict[str, Any] = {"at_least": -_LARGEST_PARAMETER, "at_most": _LARGEST_PARAMETER}
     return check_array(name, value, **(limits | bounds))
 
 
