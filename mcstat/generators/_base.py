@@ -90,6 +90,11 @@ class PointGenerator(Component, ABC):
         -------
         scipy.stats.qmc.QMCEngine
 
+        Notes
+        -----
+        Copies of a plain sequence would give ``qmc_quad`` an error of zero. So, as with SciPy's own
+        engines, its replicates after the first take the default randomisation.
+
         Examples
         --------
         >>> from scipy.stats import qmc
@@ -100,5 +105,9 @@ class PointGenerator(Component, ABC):
         """
         from mcstat.generators._scipy import Engine
 
-        source = self._source()
-        return Engine(source, source.check_dimension(d), seed=random_state)
+        source = randomized = self._source()
+        if not source.randomized:
+            settings = self.get_params(deep=False)
+            del settings["randomize"]
+            randomized = type(self)(**settings)._source()
+        return Engine(source, randomized, source.check_dimension(d), seed=random_state)

@@ -18,8 +18,8 @@ _BY_NAME: dict[str, type[PointGenerator]] = {
 }
 
 
-def resolve_points(generator: object) -> PointSource:
-    """Check a generator, or the name of one."""
+def resolve_generator(generator: object) -> PointGenerator:
+    """A generator, from itself or its name."""
     if isinstance(generator, str):
         generator = _BY_NAME[check_choice("generator", generator, _BY_NAME)]()
     if not isinstance(generator, PointGenerator):
@@ -27,4 +27,9 @@ def resolve_points(generator: object) -> PointSource:
             f"generator must be an object from mcstat.generators or one of {list(_BY_NAME)}, got "
             f"{describe(generator)}. A seed or a NumPy Generator goes in random_state."
         )
-    return generator._source()
+    return generator
+
+
+def resolve_points(generator: object) -> PointSource:
+    """Check a generator, or the name of one."""
+    return resolve_generator(generator)._source()

@@ -15,12 +15,14 @@ from mcstat.generators._source import Source
 class Engine(qmc.QMCEngine):
     """A cursor over one generator's points. For a Latin hypercube, each draw is a new design."""
 
-    def __init__(self, source: Source, d: int, *, seed: RandomStateLike = None) -> None:
+    def __init__(
+        self, source: Source, randomized: Source, d: int, *, seed: RandomStateLike = None
+    ) -> None:
         self._source = source
         self._seed = resolve_seed(seed)
         super().__init__(d, rng=np.random.default_rng(self._seed))
         # qmc_quad makes each further replicate from these arguments and a new `seed`.
-        self._init_quad = {"source": source, "d": d}
+        self._init_quad = {"source": randomized, "randomized": randomized, "d": d}
 
     def random(self, n: int = 1, *, workers: int = 1) -> FloatArray:
         """Return the next `n` points, using `workers` threads; -1 takes the default number."""

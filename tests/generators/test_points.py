@@ -130,13 +130,13 @@ def test_estimators_pad_where_points_refuses(generator, d):
     assert_agrees(integral.fit_estimate(512), 1 / 8, max_error=0.01)
 
 
-@each(RANDOMIZED)
+@each([*RANDOMIZED, *PLAIN])
 def test_scipy_accepts_the_engine(generator):
     engine = generator.to_scipy(2, random_state=0)
     result = integrate.qmc_quad(
         lambda x: np.exp(x[0] + x[1]), [0, 0], [1, 1], n_estimates=32, n_points=256, qrng=engine
     )
-    assert 0 < result.standard_error < 0.02
+    assert 1e-9 < result.standard_error < 0.02
     assert abs(result.integral - (np.e - 1) ** 2) < 4 * result.standard_error
     cov = [[1, 0.5], [0.5, 2]]
     normals = qmc.MultivariateNormalQMC([0, 0], cov, engine=engine.reset()).random(2**14)
