@@ -50,6 +50,16 @@ def find_boundary(evaluator: Evaluator, sample: Sample) -> FloatArray:
     return boundary
 
 
+def boundary_levels(evaluator: Evaluator, sample: Sample) -> FloatArray:
+    """Each path on each date, in the units of the boundary."""
+    problem = evaluator.problem
+
+    def outputs(program: Program, path: PathRows) -> list[Rows]:
+        return [_emit_only_factor(program, problem, problem.observe(program, path))]
+
+    return sample.record(outputs)[0]
+
+
 def _emit_only_factor(program: Program, problem: StoppingProblem, seen: Observed) -> Rows:
     if problem.european and problem.underlying:
         return problem.underlying.emit(program, seen.prices)

@@ -1,0 +1,142 @@
+"""What all displays share: axes, colours and labels."""
+
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Self
+
+from mcstat._validation import check_count, describe
+from mcstat.diagnostics._table import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which stay distinct under colour blindness. Shapes differ as well.
+BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK = _COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7"),
+    *("#E69F00", "#56B4E9", "#000000"),
+)
+GREY = "#777777"
+_MARKERS = "os^DvP"
+_LABEL_WIDTH = 40
+
+
+class Display(ABC):
+    """Data that draws itself. The constructor only stores."""
+
+    def plot(self, ax: "Axes | None" = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        self
+            With the axes in ``ax_`` and their figure in ``figure_``.
+        """
+        data = self._checked()
+        axes = new_axes(1)[0] if ax is None else check_axes(ax)
+        self._draw(axes, data)
+        self.ax_: Any = axes
+        self.figure_: Any = axes.figure
+        return self
+
+    @abstractmethod
+    def _checked(self) -> Any:
+        """What `_draw` needs. It comes first, so that bad input leaves no empty figure open."""
+
+    @abstractmethod
+    def _draw(self, ax: "Axes", data: Any) -> None: ...
+
+
+def require_matplotlib() -> ModuleType:
+    """Import matplotlib, or explain how to get it. Call it before any long computation."""
+    try:
+        import matplotlib
+    except ImportError:
+        raise ImportError(
+            "mcstat.plot needs matplotlib, which is optional. Install it with "
+            "`pip install matplotlib`."
+        ) from None
+    return matplotlib
+
+
+def new_axes(n_panels: int) -> list["Axes"]:
+    """Panels side by side in a new figure, with one vertical scale."""
+    width, height = require_matplotlib().rcParams["figure.figsize"]
+    import matplotlib.pyplot as plt
+
+    size = (width * max(1, 0.75 * n_panels), height)
+    panels = plt.subplots(
+        1, n_panels, figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
+    return list(panels[1][0])
+
+
+def check_axes(ax: Any) -> "Axes":
+    require_matplotlib()
+    from matplotlib.axes import Axes
+
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, got {describe(ax)}.")
+    return ax
+
+
+def series_style(position: int) -> dict[str, Any]:
+    """A colour and a marker. The pair repeats only after 42 series."""
+    return {
+        "color": _COLOURS[position % len(_COLOURS)],
+        "marker": _MARKERS[position % len(_MARKERS)],
+    }
+
+
+def literal(text: object) -> str:
+    """The user's text as a label. matplotlib takes $ for maths, and hides what starts with _."""
+    label = textwrap.fill(printable(str(text)), _LABEL_WIDTH).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
+
+
+def by_label(name: str, value: Any, kind: type, source: str) -> dict[str, Any]:
+    """One `kind` of result, whose label is empty, or a dict of them by name."""
+    named = value if isinstance(value, Mapping) else {"": value}
+    if not named:
+        raise ValueError(f"{name} must hold at least one entry, got an empty dict.")
+    for entry in named.values():
+        if not isinstance(entry, kind):
+            raise TypeError(
+                f"{name} must be the result of {source}, or a dict of them by name, got "
+                f"{describe(entry)}."
+            )
+    return {literal(key): entry for key, entry in named.items()}
+
+
+def check_coordinates(coordinates: Any, dimension: int) -> tuple[int, int]:
+    """The two columns to draw, out of `dimension`."""
+    try:
+        pair = first, second = tuple(coordinates)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"coordinates must be a pair of column numbers, got {describe(coordinates)}."
+        ) from None
+    first, second = (check_count(f"coordinates[{i}]", pair[i], at_least=0) for i in (0, 1))
+    if max(first, second) >= dimension:
+        raise ValueError(
+            f"coordinates must be below the dimension, {dimension}, got {(first, second)}."
+        )
+    return first, second
+
+
+def marker_area(n_points: int) -> float:
+    """Small enough that a crowd of points does not merge."""
+    return min(max(4000 / n_points, 1), 30)
+
+
+def legend_above(ax: "Axes", n_columns: int, **options: Any) -> None:
+    """For data that leaves no corner free."""
+    ax.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=n_columns, frameon=False, **options
+    )

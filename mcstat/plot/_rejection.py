@@ -1,0 +1,113 @@
+"""The trials of acceptance-rejection."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from mcstat._typing import RandomStateLike
+from mcstat._validation import describe
+from mcstat.plot._display import (
+    BLACK,
+    BLUE,
+    ORANGE,
+    Display,
+    check_coordinates,
+    legend_above,
+    marker_area,
+)
+from mcstat.samplers import AcceptanceRejection
+from mcstat.samplers._envelope import Proposals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STYLES: dict[str, dict[str, Any]] = {
+    "rejected": {"color": ORANGE, "marker": "x", "linewidths": 0.8},
+    "accepted": {"color": BLUE, "marker": "o", "linewidths": 0},
+}
+
+
+class RejectionDisplay(Display):
+    """Accepted and rejected proposals.
+
+    In one dimension each proposal is a point under the envelope, and those under the density pass.
+    In more, the proposals are projected on two coordinates.
+
+    Parameters
+    ----------
+    sampler : AcceptanceRejection
+        Fitted, or with a bound.
+    n_proposals : int, default=1000
+    coordinates : pair of int, default=(0, 1)
+        The columns to draw, in two or more dimensions.
+    random_state : int, SeedSequence, Generator or RandomState, optional
+
+    Attributes
+    ----------
+    ax_, figure_
+        Where it was drawn.
+
+    Examples
+    --------
+    >>> from mcstat.plot import RejectionDisplay
+    >>> from mcstat.samplers import AcceptanceRejection, Uniform
+    >>> beta = AcceptanceRejection(lambda x: 60 * x**3 * (1 - x) ** 2, Uniform()).fit()
+    >>> RejectionDisplay.from_sampler(beta, random_state=0).ax_.get_xlabel()
+    'proposal'
+    """
+
+    def __init__(
+        self,
+        sampler: AcceptanceRejection,
+        n_proposals: int = 1000,
+        *,
+        coordinates: tuple[int, int] = (0, 1),
+        random_state: RandomStateLike = None,
+    ) -> None:
+        self.sampler = sampler
+        self.n_proposals = n_proposals
+        self.coordinates = coordinates
+        self.random_state = random_state
+
+    @classmethod
+    def from_sampler(
+        cls,
+        sampler: AcceptanceRejection,
+        n_proposals: int = 1000,
+        *,
+        coordinates: tuple[int, int] = (0, 1),
+        random_state: RandomStateLike = None,
+        ax: "Axes | None" = None,
+    ) -> Self:
+        """Make the display from these arguments, and draw it on `ax`."""
+        return cls(sampler, n_proposals, coordinates=coordinates, random_state=random_state).plot(
+            ax
+        )
+
+    def _checked(self) -> tuple[Proposals, tuple[int, int] | None]:
+        if not isinstance(self.sampler, AcceptanceRejection):
+            raise TypeError(
+                f"sampler must be an AcceptanceRejection, got {describe(self.sampler)}."
+            )
+        trials = self.sampler._proposals(self.n_proposals, self.random_state)
+        dimension = trials.points[0].size
+        if dimension == 1 and np.array_equal(self.coordinates, (0, 1)):
+            return trials, None
+        return trials, check_coordinates(self.coordinates, dimension)
+
+    def _draw(self, ax: "Axes", data: tuple[Proposals, tuple[int, int] | None]) -> None:
+        trials, pair = data
+        if pair is None:
+            x, y = trials.points.ravel(), trials.heights
+            order = x.argsort()
+            ax.plot(x[order], trials.densities[order], color=BLACK, label="density")
+            ax.plot(x[order], trials.envelope[order], "--", color=BLACK, label="envelope")
+            ax.set(xlabel="proposal", ylabel="uniform height under the envelope")
+        else:
+            x, y = trials.points[:, pair].T
+            ax.set(xlabel=f"coordinate {pair[0]}", ylabel=f"coordinate {pair[1]}")
+        area = 2 * marker_area(len(x))
+        for verdict, chosen in [("rejected", ~trials.accepted), ("accepted", trials.accepted)]:
+            style = _STYLES[verdict]
+            ax.scatter(x[chosen], y[chosen], area, label=f"{verdict}, {chosen.mean():.1%}", **style)
+        legend_above(ax, 2, markerscale=(40 / area) ** 0.5)
