@@ -1,0 +1,136 @@
+"""Black-Scholes deltas along a path, for the claims that have a formula."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mcstat._engine.program import Program
+from mcstat._engine.summary import ratio
+from mcstat._kernels import arithmetic, black
+from mcstat._typing import FloatArray, Rows
+from mcstat.models._lognormal import Lognormal
+from mcstat.models._path_rows import PathRows
+from mcstat.models._timeline import locate, merge_times
+from mcstat.payoffs._claim import Claim
+from mcstat.payoffs._hedge import emit_deltas
+from mcstat.payoffs._terms import Terms
+
+_SPREAD_WIDTH = 1e-6  # of the call spread that stands for a digital, relative to its strike
+
+
+def has_delta_formula(claim: Claim) -> bool:
+    """Whether the claim is a digital, or an option on an average that is about lognormal."""
+    average = claim.average
+    if average is None:
+        return claim.trigger is not None
+    return average.geometric or bool((average.weights >= 0).all())
+
+
+def emit_formula_deltas(
+    program: Program, path: PathRows, dates: FloatArray, law: Lognormal, claim: Claim
+) -> Rows:
+    """The claim's deltas (n_dates - 1, n_assets) under `law`, on all `dates` but the last."""
+    terms, average = claim.terms, claim.average
+    assert terms is not None
+    if claim.trigger:
+        return _emit_digital(program, path.at(dates), law, terms, claim.trigger.pays_asset)[:, None]
+    assert average is not None
+    if average.weights.tolist() == [[1]] and average.times[0] == terms.maturity:
+        return emit_deltas(program, path.at(dates), law, terms)[:, None]
+    grid = merge_times([dates, average.times])
+    weights = np.zeros((len(grid), len(law.spot)))
+    weights[locate(average.times, grid)] = average.weights
+    emit = _emit_geometric if average.geometric else _emit_arithmetic
+    deltas = emit(program, path.at(grid), law, terms, weights, average.offset)
+    discounts = law.discount(terms.maturity) / law.discount(dates[:-1])
+    return program.affine(deltas[locate(dates[:-1], grid)], discounts[:, None])
+
+
+def _emit_digital(
+    program: Program, path: PathRows, law: Lognormal, terms: Terms, pays_asset: bool
+) -> Rows:
+    strike = float(terms.strike)
+    width = _SPREAD_WIDTH * (strike or law.spot[0])
+    edges = replace(terms, strike=strike + np.array([-width, width]))
+    weights = terms.sign * np.array([0.5, -0.5]) / width
+    if pays_asset:
+        # The asset is the strike in cash, plus a call or less a put.
+        weights = strike * weights + terms.sign / 2
+    return program.linear(weights, emit_deltas(program, path, law, edges).T)
+
+
+def _emit_geometric(
+    program: Program,
+    path: PathRows,
+    law: Lognormal,
+    terms: Terms,
+    weights: FloatArray,
+    offset: float,
+) -> Rows:
+    """Exact undiscounted deltas, since the average is lognormal given any date's past."""
+    exposures = _sums_from(weights)[1:]
+    variances = _remaining_variances(law, path.times, exposures)
+    drifts = np.diff(law.growth(path.times) - law.variance(path.times) / 2, axis=0)
+    offsets = offset + _sums_from((exposures * drifts).sum(axis=1)) + variances / 2
+    logs = program.apply("log", path.values[:-1])
+    parts = [_emit_fixed(program, logs, weights[:-1]), _emit_dot(program, logs, exposures)]
+    forwards = program.linear([1, 1], np.stack(parts, axis=-1))
+    program.apply("exp", program.affine(forwards, 1, offsets, out=forwards), out=forwards)
+    slopes = _emit_black_deltas(program, forwards, float(terms.strike), variances, terms.sign)
+    inverses = program.apply("exp", program.affine(logs, -1, out=logs), out=logs)
+    deltas = program.product(inverses, program.product(slopes, forwards)[:, None], out=inverses)
+    return program.affine(deltas, exposures, out=deltas)
+
+
+def _emit_arithmetic(
+    program: Program,
+    path: PathRows,
+    law: Lognormal,
+    terms: Terms,
+    weights: FloatArray,
+    offset: float,
+) -> Rows:
+    """Undiscounted deltas that take the part of the average still to be fixed as lognormal."""
+    forwards = law.spot * np.exp(law.growth(path.times))
+    exposures = _sums_from(weights * forwards)[1:]
+    variances = ratio(_remaining_variances(law, path.times, exposures), exposures.sum(axis=1) ** 2)
+    units, prices = exposures / forwards[:-1], path.values[:-1]
+    strikes = program.affine(_emit_fixed(program, prices, weights[:-1]), -1, terms.strike - offset)
+    both = np.stack([_emit_dot(program, prices, units), strikes], axis=-1)
+    logs = program.apply("log", program.clip(both, 1e-150, 1e150))
+    moneyness = program.apply("exp", program.linear([1, -1], logs))
+    slopes = _emit_black_deltas(program, moneyness, 1.0, variances, terms.sign)
+    return program.affine(np.broadcast_to(slopes[:, None], units.shape), units)
+
+
+def _sums_from(values: FloatArray) -> FloatArray:
+    """The sum of each row and all later ones."""
+    return values[::-1].cumsum(axis=0)[::-1]
+
+
+def _remaining_variances(law: Lognormal, times: FloatArray, exposures: FloatArray) -> FloatArray:
+    """The variance after each time of a sum that has these exposures to each step's log returns."""
+    covariances = np.diff(law.covariance(times), axis=0)
+    return np.maximum(_sums_from(np.einsum("ka,kab,kb->k", exposures, covariances, exposures)), 0)
+
+
+def _emit_dot(program: Program, rows: Rows, weights: FloatArray) -> Rows:
+    return program.linear(np.ones(rows.shape[1]), program.affine(rows, weights))
+
+
+def _emit_fixed(program: Program, rows: Rows, weights: FloatArray) -> Rows:
+    """The running sum over dates of the weighted rows."""
+    fixings = _emit_dot(program, rows, weights)
+    sums = np.concatenate([fixings[:1], program.allocate(fixings[1:].shape)])
+    program.add(arithmetic.Sum(sums[:-1], fixings[1:], sums[1:]))
+    return sums
+
+
+def _emit_black_deltas(
+    program: Program, forwards: Rows, strike: float, variances: FloatArray, sign: float
+) -> Rows:
+    out = program.allocate(forwards.shape)
+    strikes = np.full(out.shape, strike)
+    stage = black.BlackDelta(forwards, strikes, program.constant(variances), sign, out)
+    program.add(stage, cost=5 * out.size)
+    return out

@@ -1,0 +1,193 @@
+"""Measures of risk from independent results, each with its interval."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mcstat._engine.estimate import ConfidenceInterval, Estimate
+from mcstat._typing import FloatArray
+from mcstat._validation import check_array, check_float
+from mcstat._warnings import ReliabilityWarning, warn
+from mcstat.risk import _intervals
+from mcstat.risk._intervals import Measure
+
+_FEW_IN_THE_TAIL = 30
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What the estimates must know of the simulation, beside its samples."""
+
+    premium_error: float  # the standard error of a shift that all the samples share
+    is_sure: bool  # Every path is known to give the same result.
+    bias: str
+    seed: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ProfitAndLoss:
+    """The distribution of a position's discounted result, as `profit_and_loss` returns it.
+
+    Every method returns an `Estimate`, and takes a `confidence_level` for its interval. Value at
+    risk and expected shortfall count a loss as positive, and all else a profit.
+
+    Attributes
+    ----------
+    samples : ndarray of shape (n_paths,)
+        The result on each path, in today's money. It is read-only.
+    premium : float
+        What one contract cost.
+
+    Examples
+    --------
+    >>> from mcstat.models import GBM
+    >>> from mcstat.payoffs import Vanilla
+    >>> from mcstat.risk import profit_and_loss
+    >>> model = GBM(100, 0.05, 0.2, real_world_drift=0.1)
+    >>> result = profit_and_loss(model, Vanilla(100, 1), 100_000, random_state=0)
+    >>> round(result.probability_of_loss().value, 2)
+    0.55
+    """
+
+    samples: FloatArray
+    premium: float
+    _provenance: Provenance
+
+    def __post_init__(self) -> None:
+        self.samples.flags.writeable = False
+
+    def mean(self, *, confidence_level: float = 0.95) -> Estimate:
+        """The expected profit."""
+        confidence = _check_confidence(confidence_level)
+        measure = _intervals.mean(self.samples, confidence)
+        return self._estimate([self._shifted(measure, confidence)], confidence)
+
+    def std(self, *, confidence_level: float = 0.95) -> Estimate:
+        """The standard deviation of the result."""
+        confidence = _check_confidence(confidence_level)
+        return self._estimate([_intervals.deviation(self.samples, confidence)], confidence)
+
+    def probability_of_loss(self, *, confidence_level: float = 0.95) -> Estimate:
+        """The probability of a result below zero, with Clopper and Pearson's interval."""
+        confidence = _check_confidence(confidence_level)
+        error = self._provenance.premium_error
+        measure = _intervals.share_below_zero(self._ordered, error, confidence)
+        return self._estimate([measure], confidence)
+
+    def quantile(self, q: ArrayLike, *, confidence_level: float = 0.95) -> Estimate:
+        """The profit below which a share `q` of the results lie.
+
+        Parameters
+        ----------
+        q : float or array-like of shape (n_quantiles,)
+            Strictly between 0 and 1.
+        confidence_level : float, default=0.95
+            The interval runs between two of the samples, and holds for any distribution. An end
+            that no sample bounds is infinite, with a warning.
+        """
+        return self._quantiles("q", q, self._ordered, confidence_level)
+
+    def value_at_risk(self, level: ArrayLike = 0.95, *, confidence_level: float = 0.95) -> Estimate:
+        """The least loss that is exceeded with probability at most ``1 - level``.
+
+        Parameters
+        ----------
+        level : float or array-like of shape (n_levels,), default=0.95
+            0.99 looks at the worst 1% of results.
+        confidence_level : float, default=0.95
+            As for `quantile`.
+        """
+        return self._quantiles("level", level, self._losses, confidence_level)
+
+    def expected_shortfall(
+        self, level: ArrayLike = 0.95, *, confidence_level: float = 0.95
+    ) -> Estimate:
+        """The mean loss over the worst ``1 - level`` of the results.
+
+        Parameters
+        ----------
+        level : float or array-like of shape (n_levels,), default=0.95
+            0.99 looks at the worst 1% of results. Fewer than 30 paths among them draw a warning.
+        confidence_level : float, default=0.95
+            The coverage of the interval.
+        """
+        confidence = _check_confidence(confidence_level)
+        levels = _check_levels("level", level)
+        measures = [_intervals.tail_mean(self._losses, one, confidence) for one in levels.flat]
+        n_tail = len(self.samples) * (1 - levels.max())
+        doubt = ""
+        if round(n_tail) < _FEW_IN_THE_TAIL:
+            doubt = f"Only {n_tail:.3g} of the paths lie beyond level={levels.max():g}"
+        shifted = [self._shifted(measure, confidence) for measure in measures]
+        return self._estimate(shifted, confidence, levels.shape, doubt)
+
+    def __repr__(self) -> str:
+        return (
+            f"<ProfitAndLoss of {len(self.samples):,} paths: mean {self.samples.mean():.4g}, "
+            f"standard deviation {self.samples.std(ddof=1):.4g}>"
+        )
+
+    @functools.cached_property
+    def _ordered(self) -> FloatArray:
+        return np.sort(self.samples)
+
+    @property
+    def _losses(self) -> FloatArray:
+        return 0.0 - self._ordered[::-1]
+
+    def _quantiles(
+        self, name: str, level: ArrayLike, ordered: FloatArray, confidence_level: float
+    ) -> Estimate:
+        confidence = _check_confidence(confidence_level)
+        levels = _check_levels(name, level)
+        measures = [_intervals.quantile(ordered, one, confidence) for one in levels.flat]
+        unbounded = levels.ravel()[~np.isfinite(measures).all(axis=1)]
+        doubt = f"Too few paths lie beyond {name}={unbounded[0]:g}" if unbounded.size else ""
+        shifted = [self._shifted(measure, confidence) for measure in measures]
+        return self._estimate(shifted, confidence, levels.shape, doubt)
+
+    def _shifted(self, measure: Measure, confidence: float) -> Measure:
+        """Add the premium's error to a measure that moves one for one with the premium."""
+        error = self._provenance.premium_error
+        reach = error * special.ndtri(0.5 + confidence / 2)
+        return measure.widened(error, reach, reach) if error else measure
+
+    def _estimate(
+        self,
+        measures: list[Measure],
+        confidence: float,
+        shape: tuple[int, ...] = (),
+        doubt: str = "",
+    ) -> Estimate:
+        provenance, table = self._provenance, np.array(measures).T
+        if provenance.is_sure:
+            table[1], table[2:], doubt = 0, table[0], ""
+        elif self.samples.min() == self.samples.max():
+            doubt = f"All the paths gave {self.samples[0]:g}"
+        if doubt:
+            warn(f"{doubt}, so the error bar may be too small. Raise n_paths.", ReliabilityWarning)
+        table.flags.writeable = False
+        value, error, low, high = table if shape else table[:, 0].tolist()
+        return Estimate(
+            value=value,
+            standard_error=error,
+            confidence_interval=ConfidenceInterval(low, high),
+            confidence_level=confidence,
+            n_samples=len(self.samples),
+            seconds=provenance.seconds,
+            converged=not doubt,
+            bias=provenance.bias,
+            seed=provenance.seed,
+        )
+
+
+def _check_confidence(confidence_level: object) -> float:
+    return check_float("confidence_level", confidence_level, above=0, below=1)
+
+
+def _check_levels(name: str, level: object) -> FloatArray:
+    return check_array(name, level, above=0, below=1)

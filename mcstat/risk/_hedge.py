@@ -1,0 +1,107 @@
+"""A hedge in the underlying assets, rebalanced on given dates."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcstat._engine.program import Program, PythonStage
+from mcstat._engine.user_function import check_result
+from mcstat._typing import FloatArray, Rows
+from mcstat._validation import TIME_TOLERANCE, check_callable, check_choice, describe
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._lognormal import Lognormal
+from mcstat.models._path_rows import PathRows
+from mcstat.models._paths import Paths
+from mcstat.models._timeline import locate, merge_times
+from mcstat.payoffs._claim import Claim
+from mcstat.payoffs._hedge import emit_gains
+from mcstat.payoffs._terms import check_schedule
+from mcstat.risk._deltas import emit_formula_deltas, has_delta_formula
+
+_TRADING_DAYS = 252
+
+
+@dataclass(frozen=True)
+class Hedge:
+    """Holds the claim's delta from each of `dates` to the next. They run from 0 to maturity."""
+
+    claim: Claim
+    dates: FloatArray
+    growth: FloatArray  # (n_dates - 1, n_assets): the risk-neutral mean of each price over the last
+    law: Lognormal | None
+    delta: Callable[[Paths], ArrayLike] | None
+
+    @classmethod
+    def checked(
+        cls,
+        hedge: object,
+        delta: Callable[[Paths], ArrayLike] | None,
+        claim: Claim,
+        dynamics: Dynamics,
+    ) -> Self:
+        """From the arguments of `profit_and_loss`, and the risk-neutral model."""
+        maturity = claim.times[-1]
+        dates = merge_times([0, _check_dates(hedge, maturity), maturity])
+        if dynamics.rate is None:
+            raise ValueError(
+                f"hedge needs an asset to trade, but model is {dynamics.name}, which has only a "
+                "short rate. Pass hedge=None."
+            )
+        law = dynamics.twin(maturity)
+        if delta is not None:
+            check_callable("delta", delta)
+        elif law is None or not has_delta_formula(claim):
+            raise ValueError(
+                f"hedge needs a delta, and there is no formula for that of this {claim.name} under "
+                f"{dynamics.name}. Pass a function of the paths so far as delta."
+            )
+        # An asset of a model that states no dividend pays none.
+        logs = law.growth(dates) if law else dynamics.rate.integral(dates)[:, None]
+        growth = np.exp(np.diff(logs, axis=0)) * np.ones(dynamics.n_assets)
+        return cls(claim, dates, growth, law, delta)
+
+    def emit(self, program: Program, path: PathRows) -> Rows:
+        """The discounted gains (n_assets,) from holding the delta."""
+        deltas, path = self._emit_deltas(program, path), path.at(self.dates)
+        assets = [replace(path, values=prices[:, None]) for prices in path.values.T]
+        gains = map(functools.partial(emit_gains, program), assets, deltas.T, self.growth.T)
+        return np.array(list(gains))
+
+    def _emit_deltas(self, program: Program, path: PathRows) -> Rows:
+        if self.delta is None:
+            assert self.law is not None
+            return emit_formula_deltas(program, path, self.dates, self.law, self.claim)
+        path = path.at(merge_times([self.dates, self.claim.times]))
+        deltas = program.allocate(self.growth.shape)
+        stage = PythonStage(functools.partial(self._call, path), path.rows, deltas)
+        program.add(stage, cost=10 * deltas.size)
+        return deltas
+
+    def _call(self, path: PathRows, *arrays: FloatArray) -> FloatArray:
+        assert self.delta is not None
+        deltas = []
+        for stop in locate(self.dates[:-1], path.times) + 1:
+            past = replace(path, times=path.times[:stop], discount=path.discount[:stop])
+            paths = past.to_paths(*(np.moveaxis(array[:stop], -1, 0) for array in arrays))
+            result = check_result("delta", self.delta(paths), paths.values, paths.shape[2:])
+            deltas.append(result.reshape(len(paths), -1).T.copy())
+        return np.array(deltas)
+
+
+def _check_dates(hedge: object, maturity: float) -> FloatArray:
+    if isinstance(hedge, bool | np.bool_) or callable(hedge):
+        raise TypeError(
+            f"hedge must be None, 'delta', a count of intervals or a list of times, got "
+            f"{describe(hedge)}." + (" Pass a function as delta." if callable(hedge) else "")
+        )
+    if maturity <= TIME_TOLERANCE:
+        raise ValueError("hedge has no time to act, since the payoff matures today. Pass None.")
+    if isinstance(hedge, str):
+        check_choice("hedge", hedge, ["delta"])
+        hedge = math.ceil(_TRADING_DAYS * maturity - TIME_TOLERANCE)
+    return check_schedule("hedge", hedge, maturity)

@@ -1,0 +1,100 @@
+"""Statistics of independent samples, with their standard errors and intervals."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from mcstat._engine.summary import interval_multipliers, spread_of_replicates
+from mcstat._typing import FloatArray
+
+
+class Measure(NamedTuple):
+    value: float
+    standard_error: float
+    low: float
+    high: float
+
+    def widened(self, error: float, below: float, above: float) -> "Measure":
+        """With an independent error, whose own interval reaches `below` and `above`."""
+        return Measure(
+            self.value,
+            math.hypot(self.standard_error, error),
+            self.value - math.hypot(self.value - self.low, below),
+            self.value + math.hypot(self.high - self.value, above),
+        )
+
+
+def mean(samples: FloatArray, confidence: float, *, freedom: float | None = None) -> Measure:
+    """Student's interval, lengthened on one side for skewness."""
+    n = len(samples)
+    value = float(np.clip(samples.mean(), samples.min(), samples.max()))
+    error, skewness = spread_of_replicates((samples[:, None] - value) / math.sqrt(n * (n - 1)))
+    reaches = interval_multipliers(confidence, np.array([freedom or n - 1]), skewness)
+    below, above = (float((reach * error)[0]) for reach in reaches)
+    return Measure(value, float(error[0]), value - below, value + above)
+
+
+def deviation(samples: FloatArray, confidence: float) -> Measure:
+    """The root of the mean square deviation, and of the ends of its interval."""
+    n, deviations = len(samples), samples - samples.mean()
+    if samples.min() == samples.max():
+        return Measure(0.0, 0.0, 0.0, 0.0)
+    unit = np.abs(deviations).max()
+    variance = mean((deviations / unit) ** 2 * (n / (n - 1)), confidence)
+    value, _, low, high = unit * np.sqrt(np.maximum(variance, 0))
+    return Measure(value, value * variance.standard_error / (2 * variance.value), low, high)
+
+
+def share_below_zero(ordered: FloatArray, shift_error: float, confidence: float) -> Measure:
+    """The share of negative samples, which may all be off by one shift with this standard error."""
+    n, tail = len(ordered), (1 - confidence) / 2
+    z = -special.ndtri(tail)
+    fewer, count, more = ordered.searchsorted([-z * shift_error, 0, z * shift_error]).tolist()
+    low = special.betaincinv(count, n - count + 1, tail) if count else 0.0
+    high = special.betaincinv(count + 1, n - count, 1 - tail) if count < n else 1.0
+    # With no sample on one side, the error is still about that of one sample.
+    error = math.sqrt(max(count * (n - count), n - 1) / n) / n
+    measure = Measure(count / n, error, low, high)
+    measure = measure.widened((more - fewer) / (2 * z * n), (count - fewer) / n, (more - count) / n)
+    return measure._replace(low=max(measure.low, 0.0), high=min(measure.high, 1.0))
+
+
+def quantile(ordered: FloatArray, level: float, confidence: float) -> Measure:
+    """An order statistic, between two others that the binomial law picks."""
+    n = len(ordered)
+    first, last = _ranks_around(n, level, confidence)
+    low = ordered[first] if first >= 0 else -math.inf
+    high = ordered[last] if last < n else math.inf
+    # The error of the rank, times the rise of the samples from one rank to the next.
+    first, last = np.clip(_ranks_around(n, level, 0.95), [0, 1], [n - 2, n - 1])
+    rise = (ordered[last] - ordered[first]) / (last - first)
+    return Measure(ordered[_rank(n, level)], rise * math.sqrt(n * level * (1 - level)), low, high)
+
+
+def tail_mean(ordered: FloatArray, level: float, confidence: float) -> Measure:
+    """The mean above a quantile v, as ``v + mean(max(x - v, 0)) / (1 - level)``.
+
+    The true quantile minimises that (Rockafellar and Uryasev), so the error of v has no effect to
+    first order. The excess over a lower v stands in for the error, which keeps it from vanishing
+    when the quantile may lie just below a largest value that many samples share.
+    """
+    n = len(ordered)
+    threshold = ordered[_rank(n, level)]
+    value = threshold + np.maximum(ordered - threshold, 0).mean() / (1 - level)
+    lower = ordered[max(_ranks_around(n, level, confidence)[0], 0)]
+    excess = np.maximum(ordered - lower, 0) / (1 - level)
+    centre, error, low, high = mean(excess, confidence, freedom=max(n * (1 - level) - 1, 1))
+    return Measure(value, error, value + low - centre, value + high - centre)
+
+
+def _rank(n: int, level: float) -> int:
+    """The position of the least sample that has a share `level` of them at or below it."""
+    return max(math.ceil(n * level * (1 - 1e-15)) - 1, 0)
+
+
+def _ranks_around(n: int, level: float, confidence: float) -> tuple[int, int]:
+    """The positions, from -1 to n, of two order statistics that hold a quantile between them."""
+    low, high = stats.binom.interval(confidence, n, level)
+    return min(int(low) - 1, _rank(n, level)), max(int(high), _rank(n, level))
