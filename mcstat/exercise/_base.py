@@ -76,8 +76,9 @@ class PolicyEstimator(MonteCarloEstimator):
         self.exercise_times_ = problem.dates.copy()
         sample: Sample = Simulated(problem.source, sampling, *self._training_size(), seed, "train")
         if X is not None:
-            problem = problem.without_volatility()
             sample = Given(X, problem, sampling.n_threads)
+            if not sample.bears_out(problem):
+                problem = problem.without_volatility()
         return PolicyValue(Evaluator(problem, self._learn(problem, sample, sampling, seed)))
 
     def estimate(

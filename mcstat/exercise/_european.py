@@ -23,6 +23,8 @@ from mcstat.models._timeline import locate
 
 _ROUNDING = 1e-12
 _MAX_NEWTON_STEPS = 60
+_MIN_WITNESSES = 500
+_MAX_STANDARD_ERRORS = 5
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class European:
     discounts: FloatArray  # from the last date to each
     discount: float  # from the last date to today
     price: float
+    forward: float  # of the underlying, seen from today
+    variance: float  # of its log
 
     @classmethod
     def known(cls, dynamics: Dynamics, underlying: Underlying, dates: FloatArray) -> Self | None:
@@ -52,7 +56,16 @@ class European:
         strike, sign = underlying.strike, underlying.terms.sign
         forward = growths[0] * np.prod(law.spot**powers)
         price = float(discounts[0] * black(forward, strike, left[0], sign))
-        return cls(strike, sign, growths[1:], np.sqrt(left[1:]), discounts[1:], discounts[0], price)
+        by_date = growths[1:], np.sqrt(left[1:]), discounts[1:]
+        return cls(strike, sign, *by_date, discounts[0], price, forward, left[0])
+
+    def could_have_made(self, finals: FloatArray) -> bool:
+        """Whether many values of the underlying on the last date look drawn from this law."""
+        if len(finals) < _MIN_WITNESSES or finals.min() <= 0 or self.variance <= 0:
+            return False
+        scores = (np.log(finals / self.forward) + self.variance / 2) / np.sqrt(self.variance)
+        misfit = max(abs(scores.mean()), abs(scores.var() - 1) / np.sqrt(2))
+        return bool(misfit * np.sqrt(len(finals)) <= _MAX_STANDARD_ERRORS)
 
     def emit_at_stop(self, program: Program, stopped: Rows, value: Rows) -> Rows:
         """Today's worth of the European value on the date where a path stopped for `value`."""

@@ -50,7 +50,7 @@ class PolynomialRegressor(RegressorMixin, Component):
     basis : {"monomial", "laguerre", "hermite"}, default="monomial"
         The family that `coef_` refers to; Hermite is the probabilists'. All three span the same
         polynomials, so they predict the same.
-    max_terms : int, default=256
+    max_terms : int, default=160
         If the full polynomial has more terms, only the first five features interact fully. Each
         later one then enters by itself, and while there is room, squared and times the first.
     n_threads : int, optional
@@ -79,7 +79,7 @@ class PolynomialRegressor(RegressorMixin, Component):
         degree: int | str = "auto",
         *,
         basis: str = "monomial",
-        max_terms: int = 256,
+        max_terms: int = 160,
         n_threads: int | None = None,
     ) -> None:
         self.degree = degree

@@ -72,7 +72,7 @@ class StoppingProblem:
         return cls(source, right, underlying, european, window)
 
     def without_volatility(self) -> Self:
-        """The problem with only the floor that holds for any volatility, for the user's paths."""
+        """The problem with only the floor that holds for any volatility."""
         return replace(self, window=_forward_window(self.source, self.underlying, self.right))
 
     @property

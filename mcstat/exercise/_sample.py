@@ -116,6 +116,14 @@ class Given(Sample):
             random_discount=random_discount,
         )
 
+    def bears_out(self, problem: StoppingProblem) -> bool:
+        """Whether the model's European value, if it has one, can be trusted on these paths."""
+        european, underlying = problem.european, problem.underlying
+        if european is None or underlying is None:
+            return False
+        (finals,) = self.record(lambda program, path: [underlying.emit(program, path.values[-1:])])
+        return european.could_have_made(finals[:, 0])
+
     def _paths_from_table(self, X: object) -> Paths:
         is_clean = type(X) is np.ndarray and X.dtype == np.float64
         table = np.asarray(X) if is_clean else as_float_array("X", X)
