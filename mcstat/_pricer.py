@@ -13,6 +13,7 @@ from mcstat._estimator import MonteCarloEstimator
 from mcstat._typing import RandomStateLike
 from mcstat.greeks._book import Book
 from mcstat.greeks._estimate import estimate_greeks
+from mcstat.greeks._methods import Planner
 from mcstat.greeks._request import STANDARD
 from mcstat.models._base import Model, check_model
 from mcstat.payoffs._base import Payoff
@@ -148,7 +149,7 @@ class Pricer(MonteCarloEstimator):
         fitted = self._require_fitted()
         assert isinstance(fitted.problem, Pricing)
         return estimate_greeks(
-            Book.of(self.model_, self.payoff_, fitted.problem.source),
+            Planner(Book.of(self.model_, self.payoff_, fitted.problem.source)),
             names,
             method=method,
             bump=bump,

@@ -2,6 +2,7 @@
 
 import functools
 from abc import abstractmethod
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self, cast
 
@@ -16,13 +17,18 @@ from mcstat._engine.run import run
 from mcstat._engine.sampling import Sampling
 from mcstat._estimator import MonteCarloEstimator
 from mcstat._typing import FloatArray, IntArray, RandomStateLike, Rows
+from mcstat._validation import check_choice
 from mcstat.exercise._bounds import Bounds
 from mcstat.exercise._dual import certify
+from mcstat.exercise._greeks import PolicyPlanner
 from mcstat.exercise._inspection import continuation_values, find_boundary, stopping_dates
 from mcstat.exercise._policy import Evaluator, Policy, PolicyValue
 from mcstat.exercise._problem import StoppingProblem
 from mcstat.exercise._sample import Given, Sample, Simulated
 from mcstat.generators._pseudo import PseudoRandomSource
+from mcstat.greeks._estimate import estimate_greeks
+from mcstat.greeks._methods import METHODS
+from mcstat.greeks._request import STANDARD
 from mcstat.models._base import Model, check_model
 from mcstat.payoffs._early_exercise import EarlyExercise
 
@@ -249,6 +255,40 @@ class PolicyEstimator(MonteCarloEstimator):
         )
         sizes = None if n_samples is None else goal.n_samples, n_outer, n_inner
         return certify(fitted, self._evaluator(), goal, fitted.seed(random_state), *sizes)
+
+    def greeks(
+        self,
+        names: str | Iterable[str] = STANDARD,
+        n_samples: float | None = None,
+        *,
+        method: str = "auto",
+        bump: float | Mapping[str, float] | None = None,
+        random_state: RandomStateLike = None,
+        **options: Any,
+    ) -> dict[str, Estimate]:
+        """Estimate sensitivities of the price on fresh paths, with the policy frozen.
+
+        Parameters
+        ----------
+        names, n_samples, bump, random_state, **options
+            As for `mcstat.Pricer.greeks`. The strike is "payoff__payoff__strike".
+        method : {"auto", "bump", "pathwise", "likelihood-ratio"}, default="auto"
+            Under "pathwise", each path keeps its exercise date, which gives no gamma. Under the
+            others it follows the fitted rule.
+
+        Returns
+        -------
+        dict of Estimate
+            They are the contract's Greeks as far as the policy is optimal, so their bias is
+            "unknown". The intervals do not cover that.
+        """
+        fitted, method = self._require_fitted(), check_choice("method", method, METHODS)
+        planner = PolicyPlanner(self.model_, self.payoff_, self._evaluator(), method)
+        goal, seed = Goal.checked(n_samples, **options), fitted.seed(random_state)
+        techniques = self.variance_reduction_
+        return estimate_greeks(
+            planner, names, method, bump, techniques, fitted.sampling, goal, seed
+        )
 
     def _evaluator(self) -> Evaluator:
         return cast(PolicyValue, self._require_fitted().problem).evaluator

@@ -1,3 +1,3 @@
-"""The machinery behind `mcstat.Pricer.greeks`. It has no public names."""
+"""The machinery behind the estimators' ``greeks`` methods. It has no public names."""
 
 __all__: list[str] = []

@@ -20,6 +20,7 @@ from mcstat._typing import FloatArray, Rows
 from mcstat.generators._pseudo import PseudoRandomSource
 from mcstat.models._base import Model
 from mcstat.models._dynamics import Dynamics
+from mcstat.models._piecewise import Piecewise
 from mcstat.models._source import PathSource
 from mcstat.payoffs._base import Payoff
 from mcstat.payoffs._claim import Claim
@@ -76,6 +77,13 @@ class Book:
         return self.source.dynamics
 
     @property
+    def is_timeless(self) -> bool:
+        """Whether the model is known to be the same at all times."""
+        settings = self.model.get_params().values()
+        varies = any(isinstance(setting, Piecewise) or callable(setting) for setting in settings)
+        return self.dynamics.quantity != "state" and not varies
+
+    @property
     def n_uniforms(self) -> int:
         return self.source.n_uniforms + max(claim.n_uniforms for claim in self.claims)
 
@@ -113,7 +121,7 @@ class Sample:
         """The result of `emit`, whose stages are added only the first time that `key` is seen."""
         if key not in self._done:
             self._done[key] = emit()
-        return self._done[key]  # type: ignore[no-any-return]
+        return self._done[key]
 
     def value(self, member: int) -> Rows:
         """The discounted payoffs (n_outputs,) of one claim."""
@@ -130,6 +138,14 @@ class Sample:
         dynamics.correlation = np.eye(dynamics.n_noises)
         uncorrelated = PathSource(dynamics, source.nodes, source.construction)
         return uncorrelated.emit_noise(self.program, self.draws).increments
+
+
+class Follower(Claim):
+    """A claim that may take its holder's decisions from the unbumped path."""
+
+    @abstractmethod
+    def following(self, sample: Sample) -> Claim:
+        """The claim for a bumped copy of this sample's path."""
 
 
 class Term(ABC):

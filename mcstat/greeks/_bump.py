@@ -125,7 +125,7 @@ class Bumper:
         recorrelates = request.leaf == "correlation" and not request.of_payoff
         direction = request.direction(number)
         # The two entries of a pair in a correlation matrix are one direction.
-        moved = direction.shape, *np.flatnonzero(direction)
+        moved = direction.shape, request.sign, *np.flatnonzero(direction)
         change = (request.of_payoff, request.key, request.by_root, moved, step) if step else None
         key = (change, recorrelates, *members)
         if key not in self._scenarios:

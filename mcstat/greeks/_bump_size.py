@@ -8,7 +8,6 @@ from mcstat._typing import FloatArray
 from mcstat.greeks._book import Book
 from mcstat.greeks._request import TIME, Request
 from mcstat.greeks._scenario import key_dates
-from mcstat.models._piecewise import Piecewise
 from mcstat.payoffs._claim import Claim
 from mcstat.payoffs._lookback import LookbackClaim
 
@@ -17,6 +16,8 @@ _RATES = ("rate", "dividend")
 _CORRELATIONS = ("correlation", "rho")
 # A scheme may branch on any other parameter, as a count of jumps does on their intensity.
 _SMOOTH_IN_ANY_MODEL = ("spot", "x0", *_RATES)
+# A payoff's other terms may move a date, and with it the length of a step.
+_AMOUNTS = ("strike", "barrier", "past_fixings", "rebate", "weights", "coupons")
 _NORMAL_QUARTILE_RANGE = 1.349
 
 
@@ -37,8 +38,9 @@ class Yardstick:
     def is_continuous(self, request: Request, member: int) -> bool:
         """Whether each path's payoff is known to be continuous in the parameter."""
         book = self._book
-        smooth_paths = book.dynamics.lognormal is not None or request.leaf in _SMOOTH_IN_ANY_MODEL
-        return bool(book.claims[member].lipschitz) and (smooth_paths or request.of_payoff)
+        harmless = _AMOUNTS if request.of_payoff else _SMOOTH_IN_ANY_MODEL
+        smooth_paths = book.dynamics.lognormal is not None or request.leaf in harmless
+        return bool(book.claims[member].lipschitz) and smooth_paths
 
     def scale(self, request: Request, number: int, member: int) -> float:
         """The scale of one direction for one claim."""
@@ -58,10 +60,7 @@ class Yardstick:
 
     def has_past(self, member: int) -> bool:
         """Whether the paths can start before today, which allows theta a central difference."""
-        book = self._book
-        settings = book.model.get_params().values()
-        varies = any(isinstance(setting, Piecewise) or callable(setting) for setting in settings)
-        return book.dynamics.quantity != "state" and not varies and book.claims[member].times[0] > 0
+        return self._book.is_timeless and self._book.claims[member].times[0] > 0
 
     def first_event(self, member: int) -> float:
         """The first date of the claim, or the first change of a parameter if that is sooner."""

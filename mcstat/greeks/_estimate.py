@@ -18,8 +18,7 @@ from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_choice, check_float
 from mcstat._warnings import warn
 from mcstat.greeks._book import Book, Sample, Term
-from mcstat.greeks._bump import Bumper
-from mcstat.greeks._methods import METHODS, choose_terms
+from mcstat.greeks._methods import METHODS, Planner
 from mcstat.greeks._request import STANDARD, UndefinedError, check_names, resolve
 from mcstat.variance_reduction._base import Place, Technique
 
@@ -54,9 +53,8 @@ class _Greeks(Integrand):
 
 
 def estimate_greeks(
-    book: Book,
+    planner: Planner,
     names: object,
-    *,
     method: object,
     bump: object,
     techniques: Sequence[Technique],
@@ -65,18 +63,18 @@ def estimate_greeks(
     seed: int,
 ) -> dict[str, Estimate]:
     """Check a request for Greeks, and run it."""
-    greeks = _plan(book, names, check_choice("method", method, METHODS), bump)
-    integrand = _reduce_variance(_Greeks(book, greeks), techniques)
+    greeks = _plan(planner, names, check_choice("method", method, METHODS), bump)
+    integrand = _reduce_variance(_Greeks(planner.book, greeks), techniques)
     callback: Callable[[Any], object] | None = goal.callback
     if callback:
         goal = dataclasses.replace(goal, callback=lambda whole: callback(_split(whole, greeks)))
     return _split(run(integrand, sampling, goal, seed), greeks)
 
 
-def _plan(book: Book, names: object, method: str, bump: object) -> dict[str, _Greek]:
+def _plan(planner: Planner, names: object, method: str, bump: object) -> dict[str, _Greek]:
+    book = planner.book
     chosen = check_names(names, book)
     bumps = _check_bumps(bump, chosen, method)
-    bumper = Bumper(book)
     greeks = {}
     for name in chosen:
         try:
@@ -91,9 +89,8 @@ def _plan(book: Book, names: object, method: str, bump: object) -> dict[str, _Gr
                 "Use one pricer for each."
             )
         own_method = "bump" if name in bumps else method
-        terms = choose_terms(book, bumper, requests, own_method, bumps.get(name))
-        exact = book.exact and all(term.exact for term in terms)
-        bias = "none" if exact else "discretisation"
+        terms = planner.terms(requests, own_method, bumps.get(name))
+        bias = planner.bias(requests[0], terms)
         greeks[name] = _Greek(terms, book.shape + requests[0].shape, bias)
     if not greeks:
         raise ValueError("names must be given: this model has none of the standard Greeks.")

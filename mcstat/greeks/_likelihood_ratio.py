@@ -53,7 +53,8 @@ def find_density(book: Book, member: int) -> Density | str:
     if not deviations.all() or np.linalg.eigvalsh(law.correlation)[0] < 1e-9:
         return "prices have no density when a volatility is zero or the correlation is singular"
     means = np.diff(law.growth(nodes), axis=0) - deviations**2 / 2
-    return Density(nodes, means, deviations, np.linalg.inv(law.correlation))
+    precision = np.asarray(np.linalg.inv(law.correlation), dtype=np.float64)
+    return Density(nodes, means, deviations, precision)
 
 
 def find_baseline(book: Book, emit: Callable[[Sample], Rows]) -> FloatArray:

@@ -13,25 +13,34 @@ METHODS = ("auto", "bump", "pathwise", "likelihood-ratio")
 _MAX_NOISINESS = 16.5
 
 
-def choose_terms(
-    book: Book, bumper: Bumper, requests: list[Request], method: str, bump: float | None
-) -> list[Term]:
-    """A term for each claim of the book, given what one name asks of each."""
-    choose = {"auto": _best, "pathwise": _pathwise, "likelihood-ratio": _likelihood_ratio}
-    terms: dict[int, Term] = {}
-    for member, request in enumerate(requests):
-        if request.order == 0:
-            terms[member] = Value(book, member)
-        elif method != "bump" and (term := choose[method](book, member, request)):
-            terms[member] = term
-    left = [member for member in range(len(requests)) if member not in terms]
-    # A bump of the model makes one set of paths for all the claims. A payoff's bump is its own.
-    groups = [[member] for member in left] if requests[0].of_payoff else [left]
-    for group in filter(None, groups):
-        narrow = {"narrow": HAIRLINE} if method == "pathwise" else {}
-        found = bumper.differences(requests[group[0]], group, bump, **narrow)
-        terms.update(zip(group, found, strict=True))
-    return [terms[member] for member in range(len(requests))]
+class Planner:
+    """Chooses the estimators for one book."""
+
+    def __init__(self, book: Book) -> None:
+        self.book = book
+        self._bumper = Bumper(book)
+
+    def terms(self, requests: list[Request], method: str, bump: float | None) -> list[Term]:
+        """A term for each claim of the book, given what one name asks of each."""
+        choose = {"auto": _best, "pathwise": _pathwise, "likelihood-ratio": _likelihood_ratio}
+        terms: dict[int, Term] = {}
+        for member, request in enumerate(requests):
+            if request.order == 0:
+                terms[member] = Value(self.book, member)
+            elif method != "bump" and (term := choose[method](self.book, member, request)):
+                terms[member] = term
+        left = [member for member in range(len(requests)) if member not in terms]
+        # A bump of the model makes one set of paths for all the claims. A payoff's bump is its own.
+        groups = [[member] for member in left] if requests[0].of_payoff else [left]
+        for group in filter(None, groups):
+            narrow = {"narrow": HAIRLINE} if method == "pathwise" else {}
+            found = self._bumper.differences(requests[group[0]], group, bump, **narrow)
+            terms.update(zip(group, found, strict=True))
+        return [terms[member] for member in range(len(requests))]
+
+    def bias(self, request: Request, terms: list[Term]) -> str:
+        """What `Estimate.bias` says of these terms."""
+        return "none" if self.book.exact and all(term.exact for term in terms) else "discretisation"
 
 
 def _best(book: Book, member: int, request: Request) -> Term | None:

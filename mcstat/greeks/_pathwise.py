@@ -86,7 +86,7 @@ class Pathwise(Term):
         scales = np.vstack([np.zeros_like(shift.log_spot), shift.deviations])
         moves = program.allocate(shift.log_spot.shape)
         sweep = adjoint.Sweep(found.steps, normals, means, scales, moves)
-        program.add(sweep, cost=np.count_nonzero(means))
+        program.add(sweep, cost=int(np.count_nonzero(means)))
         out = multiply(program, found.slopes[:, None], gather(sample, moves, self.request))
         if self.discount:
             out = add(program, out, sample.value(member)[:, None], self.discount)

@@ -25,7 +25,9 @@ _PARAMETERS = {
 _NOT_SENSITIVITIES = {
     "max_step": "is a setting of the simulation",
     "n_dates": "is a count",
+    "exercise_times": "is what the policy was fitted on",
     "real_world_drift": "plays no part in a price",
+    "market_price_of_risk": "plays no part in a price",
 }
 _SCHEDULES = ("fixings", "monitoring")
 
@@ -46,6 +48,7 @@ class Request:
     value: FloatArray | None = None  # the numbers that move
     key: str = ""  # sets them, and differs from `parameter` for a Piecewise
     by_root: bool = False  # A variance moves by way of its square root.
+    sign: float = 1.0  # Passing time may stand for a falling maturity.
 
     @property
     def n_directions(self) -> int:
@@ -59,7 +62,7 @@ class Request:
     def direction(self, number: int) -> FloatArray:
         """What a unit step adds to `value`."""
         direction = np.zeros(self.shape)
-        direction.flat[number] = 1
+        direction.flat[number] = self.sign
         if self.leaf == "correlation" and direction.ndim == 2:
             # A pair's two entries move together, and the diagonal cannot move.
             return (direction + direction.T) * (1 - np.eye(len(direction)))

@@ -14,7 +14,7 @@ from mcstat._engine.program import Program
 from mcstat._linalg import cholesky
 from mcstat._typing import FloatArray, IntArray, Rows
 from mcstat._validation import TIME_TOLERANCE
-from mcstat.greeks._book import Book, Sample
+from mcstat.greeks._book import Book, Follower, Sample
 from mcstat.models._dynamics import Dynamics, Noise
 from mcstat.models._path_rows import PathRows
 from mcstat.models._timeline import merge_times
@@ -87,6 +87,10 @@ class Scenario:
             member: program.allocate((math.prod(claim.shape),))
             for member, claim in self.claims.items()
         }
+        claims = {
+            member: claim.following(sample) if isinstance(claim, Follower) else claim
+            for member, claim in self.claims.items()
+        }
         spares = _Spares(sample.spare_uniforms)
         with program.scratch():
             path = sample.path
@@ -95,7 +99,7 @@ class Scenario:
                 noise = self._emit_noise(program, increments, sample.noise.uniforms, spares)
                 state = self.dynamics.initial_state(program)
                 path = self.dynamics.emit(program, self.nodes, noise, state)
-            for member, claim in self.claims.items():
+            for member, claim in claims.items():
                 uniforms = spares.resize(sample.claim_uniforms[member], claim.n_uniforms)
                 seen = self._with_today(path) if claim.times[0] < self.nodes[0] else path
                 program.affine(np.ravel(claim.emit(program, seen, uniforms)), out=values[member])

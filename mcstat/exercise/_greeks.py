@@ -1,0 +1,160 @@
+"""Greeks with the fitted policy frozen.
+
+There are two ways to freeze it. A bumped path can follow the same *rule*, and so perhaps stop on
+another date, which differentiates the policy's own value. Or it can stop on the same *date* as the
+unbumped path, which is smooth, and right to first order because an optimal holder is indifferent
+on the boundary. Either way today's decision stands, since the policy knows only today's state.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray, Rows
+from mcstat.analytic._black import black
+from mcstat.exercise._european import European
+from mcstat.exercise._policy import Evaluator, emit_payment
+from mcstat.exercise._underlying import Underlying
+from mcstat.greeks._book import Book, Follower, Sample, Term
+from mcstat.greeks._methods import Planner
+from mcstat.greeks._request import TIME, Request, resolve
+from mcstat.models._base import Model
+from mcstat.models._dynamics import Dynamics
+from mcstat.models._path_rows import PathRows
+from mcstat.payoffs._claim import Claim
+from mcstat.payoffs._early_exercise import American, EarlyExercise
+
+_MATURITY = "payoff__payoff__maturity"
+_STARTS = ("spot", "x0", "r0", TIME)
+
+
+@dataclass(frozen=True)
+class _Freeze:
+    """A policy, and how bumped paths use it."""
+
+    evaluator: Evaluator
+    stops_today: bool = False
+    holds_dates: bool = False
+    controlled: bool = True
+
+    def settled(self, stops_today: bool) -> Self:
+        """With today's decision taken, so that a bump cannot change it."""
+        problem = self.evaluator.problem
+        window = np.where(problem.dates[:, None] > 0, problem.window, 0.0)
+        evaluator = replace(self.evaluator, problem=replace(problem, window=window))
+        return replace(self, evaluator=evaluator, stops_today=stops_today)
+
+    def emit_stop(self, program: Program, path: PathRows) -> Rows:
+        """The index of the stopping date. A path that never stops waits for the last."""
+        if self.stops_today:
+            return program.constant(0)
+        problem = self.evaluator.problem
+        stopped = self.evaluator.emit_stopping_date(program, problem.observe(program, path))
+        never = program.clip(stopped, -1, 0)
+        return program.linear([1, -len(problem.dates)], np.stack([stopped, never]))
+
+
+class _PolicyClaim(Follower):
+    """What a frozen policy gets from a contract, under a model. Either may have been bumped."""
+
+    stopped: Rows | None = None
+    european: European | None = None
+
+    def __init__(self, freeze: _Freeze, dynamics: Dynamics, payoff: EarlyExercise) -> None:
+        self.freeze = freeze
+        self.dynamics = dynamics
+        self.right = right = payoff._right().bind(dynamics)
+        self.name = f"{type(payoff).__name__} {right.claim.name}"
+        self.times = right.times[right.times > 0] if right.times[-1] else right.times
+        self.deterministic = freeze.stops_today
+        self.lipschitz = freeze.holds_dates and right.claim.lipschitz
+        self.reads_model = right.claim.reads_model or 0 in right.claim.memory(right.dates[-1])
+
+    def on_grid(self, nodes: FloatArray) -> Claim:
+        """With the European value from the start of this grid, if it has a formula."""
+        underlying, dates = Underlying.of(self.right.claim), np.append(nodes[0], self.right.dates)
+        if underlying is None or self.freeze.stops_today or not self.freeze.controlled:
+            return self
+        known = European.known(self.dynamics, underlying, dates)
+        if known is None:
+            return self
+        forward = known.growths[0] * np.prod(self.dynamics.initial_values**underlying.weights)
+        value = black(forward, known.strike, known.deviations[0] ** 2, known.sign)
+        later = known.growths[1:], known.deviations[1:], known.discounts[1:]
+        discount = known.discounts[0]
+        return self.replace(
+            european=European(known.strike, known.sign, *later, discount, float(discount * value))
+        )
+
+    def following(self, sample: Sample) -> Claim:
+        if not self.freeze.holds_dates:
+            return self
+        emit = functools.partial(self.freeze.emit_stop, sample.program, sample.path)
+        return self.replace(stopped=sample.once("stopped", emit))
+
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        # When time passes, the paths start at another time, which the contract knows as today.
+        path = replace(path, times=np.append(0, path.times[1:]))
+        stopped = self.freeze.emit_stop(program, path) if self.stopped is None else self.stopped
+        values, path = self.right.emit(program, path).values, path.at(self.right.dates)
+        cash = emit_payment(program, stopped, values, path)
+        if self.european is None:
+            return cash
+        # The European value is a martingale, so only the premium for early exercise is left noisy.
+        undiscounted = replace(path, discount=np.ones(len(values)))
+        value = emit_payment(program, stopped, values, undiscounted)
+        control = self.european.emit_at_stop(program, stopped, value)
+        return program.linear([1, -1], np.stack([cash, control]), self.european.price)
+
+
+class PolicyPlanner(Planner):
+    """Freezes the rule or the dates, whichever suits each Greek."""
+
+    def __init__(
+        self, model: Model, payoff: EarlyExercise, evaluator: Evaluator, method: str
+    ) -> None:
+        def book(freeze: _Freeze) -> Book:
+            bind = functools.partial(_PolicyClaim, freeze)
+            return Book.of(model, payoff, evaluator.problem.source, bind)
+
+        # A likelihood ratio would miss how the control depends on the model.
+        freeze = _Freeze(evaluator, controlled=method != "likelihood-ratio")
+        first = book(freeze).pilot(lambda sample: freeze.emit_stop(sample.program, sample.path))[0]
+        self._freeze = freeze.settled(bool(first == evaluator.problem.dates[0] == 0))
+        super().__init__(book(self._freeze))
+        self._by_dates = Planner(book(replace(self._freeze, holds_dates=True)))
+
+    def terms(self, requests: list[Request], method: str, bump: float | None) -> list[Term]:
+        (request,) = requests
+        if self._freeze.stops_today:
+            return self._by_dates.terms(requests, "bump", bump)
+        claim = self._freeze.evaluator.problem.right.claim
+        if request.name == "theta" and method != "likelihood-ratio" and self._ages_by_maturity():
+            request = replace(resolve(_MATURITY, self.book, 0), name="theta", sign=-1.0)
+        if request.of_payoff and claim.lipschitz is False:
+            raise ValueError(
+                f"names holds {request.name!r}, but this {claim.name} may jump as its terms move, "
+                "and a frozen policy cannot follow that. Fit again on either side instead."
+            )
+        # The best rule does not depend on where or when the paths start, so the fitted one's errors
+        # hardly reach those Greeks. For the others, fixed dates have less bias and less noise.
+        keeps_rule = request.parameter in _STARTS or not claim.lipschitz
+        if method == "pathwise" or request.of_payoff or (method == "auto" and not keeps_rule):
+            return self._by_dates.terms([request], method, bump)
+        return super().terms(requests, "bump" if method == "auto" else method, bump)
+
+    def _ages_by_maturity(self) -> bool:
+        """Whether the contract, a moment later, is the same one with less time left.
+
+        An American's dates stand for continuous exercise, so they spread over the time that is
+        left. Fixed dates would give the theta of waiting for the first, which can have either sign.
+        """
+        is_american = isinstance(self.book.payoffs[0], American)
+        underlying = self._freeze.evaluator.problem.underlying
+        return is_american and underlying is not None and self.book.is_timeless
+
+    def bias(self, request: Request, terms: list[Term]) -> str:
+        return "unknown" if request.order else "low"
