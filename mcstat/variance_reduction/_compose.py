@@ -11,14 +11,20 @@ from mcstat.variance_reduction._antithetic import Antithetic
 from mcstat.variance_reduction._auto import choose_techniques
 from mcstat.variance_reduction._base import Stack, Technique
 from mcstat.variance_reduction._cancellation import without_rounding
+from mcstat.variance_reduction._conditioning import Conditioning
 from mcstat.variance_reduction._control_variates import ControlVariates
+from mcstat.variance_reduction._importance import ImportanceSampling
 from mcstat.variance_reduction._moment_matching import MomentMatching
 from mcstat.variance_reduction._pilot import Pilot
+from mcstat.variance_reduction._stratified import Stratified
 
 _BY_NAME: dict[str, type[Technique]] = {
     "antithetic": Antithetic,
     "moment-matching": MomentMatching,
     "control-variates": ControlVariates,
+    "stratified": Stratified,
+    "importance-sampling": ImportanceSampling,
+    "conditioning": Conditioning,
 }
 
 
