@@ -18,7 +18,8 @@ MAX_DIRECTIONS = 10_000
 
 # Bumps as shares of the parameter's scale. A continuous payoff's first difference has a bounded
 # variance however small the bump. Any other needs a wide one, and more points to cancel its bias.
-HAIRLINE, _NARROW, _WIDE = 1e-6, 1e-3, 0.15
+# A kink is less noisy than a jump, so its bias shows sooner.
+HAIRLINE, _NARROW, _OVER_A_KINK, _OVER_A_JUMP = 1e-6, 1e-3, 0.1, 0.15
 _ROUNDING = 2.0**-46  # of a payoff, relative to its usual size
 
 
@@ -88,6 +89,7 @@ class Bumper:
             )
         continuous = all(self._yardstick.is_continuous(request, member) for member in members)
         wide = bump is None and not (continuous and request.order == 1)
+        share = (_OVER_A_KINK if continuous else _OVER_A_JUMP) if wide else narrow
         stencils: list[Stencil | None] = []
         for number in range(request.n_directions):
             if not request.direction(number).any():
@@ -96,7 +98,7 @@ class Bumper:
             steps = [bump]
             if bump is None:
                 scale = min(self._yardstick.scale(request, number, member) for member in members)
-                steps = [(_WIDE if wide else narrow) * scale / shrink for shrink in (1, 4, 64)]
+                steps = [share * scale / shrink for shrink in (1, 4, 64)]
             stencils.append(self._stencil(request, number, members, steps, wide))
         return [Difference(self._book, member, stencils, self._size(member)) for member in members]
 
