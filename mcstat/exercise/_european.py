@@ -42,12 +42,14 @@ class European:
     variance: float  # of its log
 
     @classmethod
-    def known(cls, dynamics: Dynamics, underlying: Underlying, dates: FloatArray) -> Self | None:
+    def known(
+        cls, dynamics: Dynamics, underlying: Underlying, dates: FloatArray, today: float = 0.0
+    ) -> Self | None:
         """The European value, if the scheme gives it a closed form."""
         law, powers = dynamics.lognormal, underlying.powers
         if law is None or powers is None or not dynamics.exact:
             return None
-        times = np.append(0, dates)
+        times = np.append(today, dates)
         variances = law.covariance(times) @ powers @ powers
         means = (law.growth(times) - law.variance(times) / 2) @ powers
         left = np.maximum(variances[-1] - variances, 0)

@@ -14,7 +14,6 @@ import numpy as np
 
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
-from mcstat.analytic._black import black
 from mcstat.exercise._european import European
 from mcstat.exercise._policy import Evaluator, emit_payment
 from mcstat.exercise._underlying import Underlying
@@ -75,19 +74,11 @@ class _PolicyClaim(Follower):
 
     def on_grid(self, nodes: FloatArray) -> Claim:
         """With the European value from the start of this grid, if it has a formula."""
-        underlying, dates = Underlying.of(self.right.claim), np.append(nodes[0], self.right.dates)
+        underlying = Underlying.of(self.right.claim)
         if underlying is None or self.freeze.stops_today or not self.freeze.controlled:
             return self
-        known = European.known(self.dynamics, underlying, dates)
-        if known is None:
-            return self
-        forward = known.growths[0] * np.prod(self.dynamics.initial_values**underlying.weights)
-        value = black(forward, known.strike, known.deviations[0] ** 2, known.sign)
-        later = known.growths[1:], known.deviations[1:], known.discounts[1:]
-        discount = known.discounts[0]
-        return self.replace(
-            european=European(known.strike, known.sign, *later, discount, float(discount * value))
-        )
+        european = European.known(self.dynamics, underlying, self.right.dates, nodes[0])
+        return self.replace(european=european)
 
     def following(self, sample: Sample) -> Claim:
         if not self.freeze.holds_dates:
