@@ -1,10 +1,10 @@
 """Steps of geometric Brownian motion, and the jumps that Merton's model adds to them."""
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, sqrt
 from libc.stdint cimport uint64_t
 
 from mcstat._kernels.stage cimport Stage, Tile, row
-from mcstat._kernels.vmath cimport as_bits, exp
+from mcstat._kernels.vmath cimport Flag, as_bits, exp, exp_near_zero, is_near_zero
 
 cdef enum Scheme:
     EXACT, EULER, MILSTEIN
@@ -14,6 +14,20 @@ SCHEMES = {"exact": EXACT, "euler": EULER, "milstein": MILSTEIN}
 # Up to this many thresholds, comparing a whole row with each beats a search for each sample.
 cdef enum:
     SHORT_TABLE = 96
+
+
+cdef inline void grow(
+    const double* before, double drift, double shock, const double* z, double* after, Py_ssize_t n
+) noexcept nogil:
+    cdef Flag any_far = not is_near_zero(fabs(drift) + 3.5 * fabs(shock))
+    cdef Py_ssize_t i
+    if not any_far:
+        for i in range(n):
+            any_far |= not is_near_zero(drift + shock * z[i])
+            after[i] = before[i] * exp_near_zero(drift + shock * z[i])
+    if any_far:
+        for i in range(n):
+            after[i] = before[i] * exp(drift + shock * z[i])
 
 
 cdef class GbmSteps(Stage):
@@ -52,8 +66,7 @@ cdef class GbmSteps(Stage):
             drift = self.drifts[j]
             shock = self.shocks[j]
             if self.scheme == EXACT:
-                for i in range(tile.n):
-                    after[i] = before[i] * exp(drift + shock * z[i])
+                grow(before, drift, shock, z, after, tile.n)
             else:
                 curvature = 0.5 * shock * shock if self.scheme == MILSTEIN else 0.0
                 drift += 1.0 - curvature

@@ -75,7 +75,8 @@ cdef class Stage:
         return <const double*> self.keep(values, np.float64)
 
     cdef const Py_ssize_t* keep_rows(self, rows) except NULL:
-        return <const Py_ssize_t*> self.keep(rows, np.intp)
+        # A copy, as builders edit their arrays of row numbers.
+        return <const Py_ssize_t*> self.keep(np.array(rows, np.intp, order="C"), np.intp)
 
     cdef double* share(self, array) except NULL:
         """Point at the caller's own float64 array, strides and all, and keep it alive."""

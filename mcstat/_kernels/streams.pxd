@@ -9,6 +9,9 @@ cdef extern from "philox.h" nogil:
     void philox "mcstat_philox"(
         uint64_t key, uint64_t first, uint32_t word2, uint32_t word3, uint64_t* out
     )
+    void philox_twice "mcstat_philox_twice"(
+        uint64_t key, uint64_t first, uint32_t word2, uint32_t word3, uint64_t* out
+    )
 
 # One call of philox gives this many consecutive samples of one coordinate.
 cdef enum:
@@ -38,19 +41,23 @@ cdef inline uint64_t coordinate_key(
 cdef inline void fill_uniforms(
     uint64_t key, uint32_t stream, uint32_t coordinate, uint64_t start, double* out, Py_ssize_t n
 ) noexcept nogil:
+    cdef uint64_t[2 * PHILOX_DRAWS] pair
     cdef uint64_t[PHILOX_DRAWS] bits
     cdef uint64_t counter = start // PHILOX_DRAWS * PHILOX_COUNTERS
     cdef Py_ssize_t skip = start % PHILOX_DRAWS, size, i
     while n > 0:
-        philox(key, counter, coordinate, stream, bits)
-        size = min(n, PHILOX_DRAWS - skip)
-        if size == PHILOX_DRAWS:
-            for i in range(PHILOX_DRAWS):  # A fixed length keeps the bits in registers.
-                out[i] = unit_interval(bits[i])
+        if skip == 0 and n >= 2 * PHILOX_DRAWS:
+            philox_twice(key, counter, coordinate, stream, pair)
+            size = 2 * PHILOX_DRAWS
+            for i in range(2 * PHILOX_DRAWS):  # A fixed length keeps the bits in registers.
+                out[i] = unit_interval(pair[i])
+            counter += 2 * PHILOX_COUNTERS
         else:
+            philox(key, counter, coordinate, stream, bits)
+            size = min(n, PHILOX_DRAWS - skip)
             for i in range(size):
                 out[i] = unit_interval(bits[skip + i])
-        counter += PHILOX_COUNTERS
+            counter += PHILOX_COUNTERS
         skip = 0
         out += size
         n -= size

@@ -1,7 +1,8 @@
 # Branch-free maths: a plain loop that calls these vectorises, unlike one that calls libm.
 
 from libc.math cimport INFINITY, NAN, copysign, fabs, sqrt
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint16_t, uint64_t
+from libc.string cimport memchr
 
 from mcstat._kernels.polynomials cimport (
     central_quantile,
@@ -15,8 +16,12 @@ cdef extern from "machine.h" nogil:
     uint64_t as_bits "mcstat_as_bits"(double x)
     double from_bits "mcstat_from_bits"(uint64_t bits)
 
+# A loop that touches a 16-bit value is vectorised 32 samples at a time. The compiler then
+# interleaves several vectors, which hides the latency of a long polynomial.
+ctypedef uint16_t Flag
+
 cdef enum:
-    QUANTILE_RUN = 64
+    QUANTILE_RUN = 256
 
 
 cdef inline double at_least(double x, double low) noexcept nogil:
@@ -33,6 +38,15 @@ cdef inline double power_of_two(double shifted) noexcept nogil:
     return from_bits((as_bits(shifted) + 1023) << 52)
 
 
+cdef inline double exp_near_zero(double x) noexcept nogil:
+    # Where is_near_zero(x), the same bits as exp(x) for half the work.
+    return 1.0 + (x + x * x * exp_remainder(x))
+
+
+cdef inline bint is_near_zero(double x) noexcept nogil:
+    return fabs(x) < 0.3465
+
+
 cdef inline double exp(double x) noexcept nogil:
     cdef double shift = 6755399441055744.0
     x = at_most(at_least(x, -746.0), 710.0)
@@ -41,14 +55,20 @@ cdef inline double exp(double x) noexcept nogil:
     # 2^k comes in two factors, which reach the subnormal numbers and infinity.
     cdef double half = 0.5 * k + shift
     cdef double rest = (k - (half - shift)) + shift
-    return (1.0 + (r + r * r * exp_remainder(r))) * power_of_two(half) * power_of_two(rest)
+    return exp_near_zero(r) * power_of_two(half) * power_of_two(rest)
+
+
+cdef inline double split_exponent(double x, double* mantissa) noexcept nogil:
+    # For finite x from 2.3e-308 up. The offset puts the mantissa between sqrt(1/2) and sqrt(2).
+    cdef uint64_t bits = as_bits(x) + 0x00095F619980C433ULL
+    mantissa[0] = from_bits((bits & 0x000FFFFFFFFFFFFFULL) + 0x3FE6A09E667F3BCDULL)
+    return from_bits((bits >> 52) | 0x4330000000000000ULL) - 4503599627371519.0
 
 
 cdef inline double log_of_normal(double x) noexcept nogil:
-    # For finite x from 2.3e-308 up. The offset puts the mantissa between sqrt(1/2) and sqrt(2).
-    cdef uint64_t bits = as_bits(x) + 0x00095F619980C433ULL
-    cdef double k = from_bits((bits >> 52) | 0x4330000000000000ULL) - 4503599627371519.0
-    cdef double f = from_bits((bits & 0x000FFFFFFFFFFFFFULL) + 0x3FE6A09E667F3BCDULL) - 1.0
+    cdef double mantissa
+    cdef double k = split_exponent(x, &mantissa)
+    cdef double f = mantissa - 1.0
     cdef double s = f / (2.0 + f)
     cdef double square = s * s
     return k * 0.6931471805599453 + (f - s * (f - square * log_remainder(square)))
@@ -82,27 +102,39 @@ cdef inline double tail_normal_quantile(double u) noexcept nogil:
     return copysign(sqrt(w) * tail_quantile(log(w)), u - 0.5)
 
 
+cdef inline void central_quantiles(
+    const double* u, double* out, Flag* in_tail, Py_ssize_t n
+) noexcept nogil:
+    # One polynomial in w = -log(4u(1 - u)) serves 99.9% of draws. The others keep their u.
+    cdef double[QUANTILE_RUN] coarse, ratio
+    cdef double spread, mantissa, square, w
+    cdef Py_ssize_t i
+    for i in range(n):  # The logarithm's slow division has a loop to itself.
+        spread = u[i] * (1.0 - u[i])
+        in_tail[i] = spread < 0.00048261353405692733  # exp(-6.25) / 4
+        coarse[i] = -1.3862943611198906 - 0.6931471805599453 * split_exponent(spread, &mantissa)
+        ratio[i] = (mantissa - 1.0) / (mantissa + 1.0)
+    for i in range(n):
+        square = ratio[i] * ratio[i]
+        w = coarse[i] - ratio[i] * (2.0 + square * log_remainder(square))
+        w = (2.0 * u[i] - 1.0) * central_quantile(w)
+        out[i] = u[i] if in_tail[i] else w
+
+
 cdef inline void normal_quantiles(const double* u, double* out, Py_ssize_t n) noexcept nogil:
-    # `out` may be `u`. One polynomial serves 99.9% of draws, and a scalar pass mends the rest.
-    cdef double[QUANTILE_RUN] saved, w
-    cdef double edge = 0.0019304541362277093  # exp(-6.25)
-    cdef double spread
-    cdef uint64_t any_tail
+    # `out` may be `u`.
+    cdef Flag[QUANTILE_RUN] in_tail
+    cdef char* flags = <char*> in_tail
+    cdef char* found
     cdef Py_ssize_t i, size
     while n > 0:
         size = min(n, <Py_ssize_t> QUANTILE_RUN)
-        any_tail = 0
-        for i in range(size):
-            saved[i] = u[i]
-            spread = 4.0 * u[i] * (1.0 - u[i])
-            w[i] = -log_of_normal(spread)
-            any_tail |= as_bits(spread - edge)
-        for i in range(size):
-            out[i] = (2.0 * saved[i] - 1.0) * central_quantile(w[i])
-        if any_tail >> 63:
-            for i in range(size):
-                if 4.0 * saved[i] * (1.0 - saved[i]) < edge:
-                    out[i] = tail_normal_quantile(saved[i])
+        central_quantiles(u, out, in_tail, size)
+        found = <char*> memchr(flags, 1, size * sizeof(Flag))
+        while found:
+            i = (found - flags) // sizeof(Flag)
+            out[i] = tail_normal_quantile(out[i])
+            found = <char*> memchr(in_tail + i + 1, 1, (size - i - 1) * sizeof(Flag))
         u += size
         out += size
         n -= size
