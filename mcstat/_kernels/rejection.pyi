@@ -1,10 +1,8 @@
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from mcstat._kernels.stage import Stage
-from mcstat._typing import Rows
-
-COUNTER_STEP: int
+from mcstat._typing import FloatArray, IntArray, Rows
 
 class TrialUniforms(Stage):
     def __init__(self, counters: int, out: Rows) -> None: ...
@@ -22,23 +20,17 @@ class RejectionLoop(Stage):
         give_up: Callable[[], NoReturn],
     ) -> None: ...
 
-class LaplaceTrial(Stage):
-    def __init__(self, x: int, margin: int) -> None: ...
-
-class LogisticTrial(Stage):
-    def __init__(self, x: int, margin: int, a: float, share: float, sharpness: float) -> None: ...
-
-class EnvelopeTest(Stage):
+class Backlog(Stage):
+    n_left: int
+    n_trials: int
     def __init__(
         self,
-        x: Rows,
-        density: int,
-        log_proposal: int,
-        margin: int,
-        log_bound: float,
-        ceiling: float,
-        complain: Callable[[list[float], float, float], NoReturn],
+        seeds: FloatArray,
+        places: IntArray,
+        counters: FloatArray,
+        proposals: FloatArray,
+        margins: FloatArray,
+        out: FloatArray,
     ) -> None: ...
-
-class NativeCall(Stage):
-    def __init__(self, function: Any, x: Rows, out: int) -> None: ...
+    def deal(self, width: int) -> None: ...
+    def settle(self) -> None: ...

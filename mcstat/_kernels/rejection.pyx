@@ -1,18 +1,14 @@
-"""Acceptance-rejection: the loop, and the stages that make up one trial."""
+"""Acceptance-rejection: the loop of trials, and their uniforms."""
 
 from cpython.exc cimport PyErr_CheckSignals
-from cpython.pycapsule cimport PyCapsule_GetContext, PyCapsule_GetName, PyCapsule_GetPointer
 from cpython.ref cimport PyObject
 from cpython.sequence cimport PySequence_Fast_ITEMS
-from libc.math cimport copysign, fabs
-from libc.stdint cimport uint32_t, uint64_t
-from libc.stdlib cimport free, malloc
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from mcstat._kernels.polynomials cimport exp_remainder
 from mcstat._kernels.stage cimport MAX_WIDTH, Stage, Tile, row
 from mcstat._kernels.streams cimport PHILOX_COUNTERS, PHILOX_DRAWS, unit_interval
-from mcstat._kernels.vmath cimport as_bits, at_least, at_most, exp, from_bits, log_of_normal
+from mcstat._kernels.vmath cimport as_bits, from_bits
 
 cdef extern from "philox.h" nogil:
     void philox_at "mcstat_philox_at"(
@@ -21,10 +17,45 @@ cdef extern from "philox.h" nogil:
 
 cdef enum:
     TRIALS_BETWEEN_SIGNALS = 16384
+    LANES = 8  # doubles in the widest vector
 
 # A sample's first counter is the bits of its seed, and each trial adds this odd number.
 cdef uint64_t STEP = 0x9E3779B97F4A7C15ULL
-COUNTER_STEP = STEP
+
+
+cdef inline Py_ssize_t lowest_bit(uint64_t bits) noexcept nogil:
+    # The position of the lowest one, from the exponent of the power of two that it makes.
+    return ((as_bits(<double> <int64_t> (bits & (~bits + 1))) >> 52) & 0x7FF) - 1023
+
+
+cdef inline double counter_of(double seed, uint64_t trial) noexcept nogil:
+    return from_bits(as_bits(seed) + trial * STEP)
+
+
+cdef inline void scatter(
+    const double* x, const Py_ssize_t* places, double* out, Py_ssize_t n
+) noexcept nogil:
+    # Rejected proposals go too. A later pass overwrites them, which is cheaper than a branch.
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[places[i]] = x[i]
+
+
+cdef inline Py_ssize_t keep_rejected(
+    Py_ssize_t* places, const double* margins, Py_ssize_t n
+) noexcept nogil:
+    # Move the places whose margins are not positive to the front, and count them.
+    cdef Py_ssize_t n_left = 0, i, j, first
+    cdef uint64_t rejected
+    for i in range((n + 63) // 64):
+        first, rejected = 64 * i, 0
+        for j in range(min(n - first, 64)):
+            rejected |= <uint64_t> (not margins[first + j] > 0.0) << j
+        while rejected:
+            places[n_left] = places[first + lowest_bit(rejected)]
+            rejected &= rejected - 1
+            n_left += 1
+    return n_left
 
 
 cdef class TrialUniforms(Stage):
@@ -92,22 +123,24 @@ cdef class RejectionLoop(Stage):
         cdef Py_ssize_t[MAX_WIDTH] places
         cdef double* counters = row(tile, self.counters)
         cdef const double* margin = row(tile, self.margin)
-        cdef Py_ssize_t trial, i, n_left, unchecked = 0
-        memcpy(counters, row(tile, self.seeds), tile.n * sizeof(double))
+        cdef const double* seeds = row(tile, self.seeds)
+        cdef Py_ssize_t trial, i, n_left = tile.n, unchecked = 0
+        memcpy(counters, seeds, tile.n * sizeof(double))
         for i in range(tile.n):
             places[i] = i
         for trial in range(self.max_trials):
             for i in range(self.n_stages):
                 (<Stage> self.pointers[i]).run(&waiting)
             self.deliver(&waiting, places, trial == 0)
-            n_left = 0
-            for i in range(waiting.n):
-                places[n_left] = places[i]
-                counters[n_left] = from_bits(as_bits(counters[i]) + STEP)
-                n_left += not margin[i] > 0.0
+            n_left = keep_rejected(places, margin, n_left)
             if n_left == 0:
                 return 0
-            waiting.n = n_left
+            # Repeating the last sample to fill a vector costs less than a scalar end to each loop.
+            waiting.n = min((n_left + LANES - 1) // LANES * LANES, tile.n)
+            for i in range(n_left, waiting.n):
+                places[i] = places[n_left - 1]
+            for i in range(waiting.n):
+                counters[i] = counter_of(seeds[places[i]], trial + 1)
             unchecked += n_left
             if unchecked > TRIALS_BETWEEN_SIGNALS:
                 unchecked = 0
@@ -118,8 +151,7 @@ cdef class RejectionLoop(Stage):
         return 0
 
     cdef void deliver(self, const Tile* tile, const Py_ssize_t* places, bint first) noexcept nogil:
-        # Rejected proposals go too. A later pass overwrites them, which is cheaper than a branch.
-        cdef Py_ssize_t i, k
+        cdef Py_ssize_t k
         cdef const double* x
         cdef double* out
         for k in range(self.n_rows):
@@ -128,164 +160,58 @@ cdef class RejectionLoop(Stage):
             if first:
                 memcpy(out, x, tile.n * sizeof(double))
             else:
-                for i in range(tile.n):
-                    out[places[i]] = x[i]
+                scatter(x, places, out, tile.n)
 
 
-cdef class PairTrial(Stage):
-    """A whole trial from two uniforms: it overwrites `x` with a proposal, and `margin` likewise."""
+cdef class Backlog(Stage):
+    """The accounts of `RejectionLoop`, for a loop in Python over one batch of `seeds`.
 
-    cdef Py_ssize_t x, margin
-
-    def __init__(self, x, margin):
-        self.x, self.margin = x, margin
-
-
-cdef class LaplaceTrial(PairTrial):
-    """A standard normal from a Laplace proposal, kept with probability exp(-(|x| - 1)^2 / 2)."""
-
-    cdef int run(self, const Tile* tile) except -1 nogil:
-        cdef double* x = row(tile, self.x)
-        cdef double* margin = row(tile, self.margin)
-        cdef double size
-        cdef Py_ssize_t i
-        for i in range(tile.n):
-            size = -log_of_normal(1.0 - fabs(2.0 * x[i] - 1.0))
-            x[i] = copysign(size, x[i] - 0.5)
-            margin[i] = -log_of_normal(margin[i]) - 0.5 * (size - 1.0) * (size - 1.0)
-        return 0
-
-
-cdef inline double exp_minus_one(double x) noexcept nogil:
-    cdef double near = x + x * x * exp_remainder(x), far = exp(x) - 1.0
-    return near if fabs(x) < 0.34 else far
-
-
-cdef inline double log_one_plus(double x) noexcept nogil:
-    cdef double total = 1.0 + x
-    # The second term restores what the sum rounded away, which matters only where x is small.
-    return log_of_normal(total) + (x - (total - 1.0)) * at_least(1.0 - fabs(x), 0.0)
-
-
-cdef class LogisticTrial(PairTrial):
-    """The log of a gamma variate over its mean, or of a beta's odds over a / b (Cheng, 1977-78).
-
-    The proposal is v = logit(u) / sharpness. Up to a constant, v has the log density
-    a v - (a / share) log(1 + share (exp(v) - 1)), where share = a / (a + b) is at most a half.
-    The gamma law is the limit at a share of 0.
+    The caller takes turns to `deal` into `counters`, run those trials into `proposals` and
+    `margins`, and `settle` them into `out`. Arrays are C-ordered, with the sample last.
     """
 
-    cdef double a, share, sharpness
+    cdef const double* seeds
+    cdef double* counters
+    cdef double* proposals
+    cdef double* margins
+    cdef double* out
+    cdef Py_ssize_t* places
+    cdef Py_ssize_t n_rows, n_samples, n_slots, width
+    cdef readonly Py_ssize_t n_left, n_trials
 
-    def __init__(self, x, margin, a, share, sharpness):
-        super().__init__(x, margin)
-        self.a, self.share, self.sharpness = a, share, sharpness
+    def __init__(self, seeds, places, counters, proposals, margins, out):
+        self.seeds = self.keep_doubles(seeds)
+        self.places = <Py_ssize_t*> self.keep_rows(places)
+        self.counters, self.proposals = self.share(counters), self.share(proposals)
+        self.margins, self.out = self.share(margins), self.share(out)
+        self.n_rows, self.n_slots = proposals.shape
+        self.n_left = self.n_samples = len(seeds)
 
-    cdef int run(self, const Tile* tile) except -1 nogil:
-        cdef double* x = row(tile, self.x)
-        cdef double* margin = row(tile, self.margin)
-        cdef double[MAX_WIDTH] growth
-        cdef double a = self.a, share = self.share, spread = 1.0 / self.sharpness, total
-        cdef Py_ssize_t i
-        # Short loops keep their constants in registers, and let iterations overlap.
-        for i in range(tile.n):
-            margin[i] = log_of_normal(4.0 * x[i] * (1.0 - x[i]) * margin[i])
-        for i in range(tile.n):
-            x[i] = spread * log_of_normal(x[i] / (1.0 - x[i]))
-        for i in range(tile.n):
-            growth[i] = exp_minus_one(at_most(x[i], 600.0))
-        if share == 0:
-            for i in range(tile.n):
-                margin[i] = a * (x[i] - growth[i] - 2.0 * at_least(x[i] - 600.0, 0.0)) - margin[i]
-            return 0
-        total = a / share
-        for i in range(tile.n):
-            # Past the point where exp would overflow, the logarithm grows as v itself.
-            margin[i] = a * x[i] - margin[i] - total * (
-                log_one_plus(share * growth[i]) + at_least(x[i] - 600.0, 0.0)
-            )
-        return 0
+    def deal(self, Py_ssize_t width):
+        """Give `width` consecutive slots to each sample that is left."""
+        cdef const Py_ssize_t* places = self.places
+        cdef const double* seeds = self.seeds
+        cdef double* counters = self.counters
+        cdef Py_ssize_t n_left = self.n_left, n_trials = self.n_trials, i, j
+        self.width = width
+        for j in range(width):
+            for i in range(n_left):
+                counters[i * width + j] = counter_of(seeds[places[i]], n_trials + j)
 
-
-cdef class EnvelopeTest(Stage):
-    """Replace the uniform in `margin` by density / (bound * proposal's density) less that uniform.
-
-    If the ratio is not in [0, ceiling], call ``complain(point, density, log_proposal)``.
-    """
-
-    cdef const Py_ssize_t* x
-    cdef Py_ssize_t n_rows, density, log_proposal, margin
-    cdef double log_bound, ceiling
-    cdef object complain
-
-    def __init__(self, x, density, log_proposal, margin, log_bound, ceiling, complain):
-        self.x = self.keep_rows(x)
-        self.n_rows = x.size
-        self.density, self.log_proposal, self.margin = density, log_proposal, margin
-        self.log_bound, self.ceiling, self.complain = log_bound, ceiling, complain
-
-    cdef int run(self, const Tile* tile) except -1 nogil:
-        cdef const double* density = row(tile, self.density)
-        cdef const double* log_proposal = row(tile, self.log_proposal)
-        cdef double* margin = row(tile, self.margin)
-        cdef double[MAX_WIDTH] ratios
-        cdef double log_bound = self.log_bound, ceiling = self.ceiling
-        cdef uint64_t faults = 0
-        cdef Py_ssize_t i, k
-        for i in range(tile.n):
-            ratios[i] = density[i] * exp(at_most(-log_bound - log_proposal[i], 709.0))
-        for i in range(tile.n):
-            margin[i] = ratios[i] - margin[i]
-            faults |= as_bits(0.0 if (ratios[i] >= 0.0) & (ratios[i] <= ceiling) else 1.0)
-        for i in range(tile.n if faults else 0):
-            if not 0.0 <= ratios[i] <= ceiling:
-                with gil:
-                    point = [row(tile, self.x[k])[i] for k in range(self.n_rows)]
-                    self.complain(point, density[i], log_proposal[i])
-        return 0
-
-
-ctypedef double (*OfNumber)(double) noexcept nogil
-ctypedef double (*OfNumberAndData)(double, void*) noexcept nogil
-ctypedef double (*OfVector)(int, double*) noexcept nogil
-ctypedef double (*OfVectorAndData)(int, double*, void*) noexcept nogil
-
-
-cdef class NativeCall(Stage):
-    """out = function(x), for a C function with one of the signatures of scipy's quad."""
-
-    cdef const Py_ssize_t* x
-    cdef Py_ssize_t out, n_rows
-    cdef void* address
-    cdef void* data
-    cdef bint takes_vector, takes_data
-
-    def __init__(self, function, x, out):
-        capsule = function.capsule
-        self.address = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
-        self.data = PyCapsule_GetContext(capsule)
-        self.takes_vector, self.takes_data = function.takes_vector, function.takes_data
-        self.x = self.keep_rows(x)
-        self.n_rows = x.size
-        self.out = out
-
-    cdef int run(self, const Tile* tile) except -1 nogil:
-        cdef double* out = row(tile, self.out)
-        cdef double* point = <double*> malloc(self.n_rows * sizeof(double))
-        cdef Py_ssize_t i, k
-        if point == NULL:
-            with gil:
-                raise MemoryError()
-        for i in range(tile.n):
+    def settle(self):
+        """Deliver the first accepted proposal of each sample, and keep those that have none."""
+        cdef Py_ssize_t width = self.width, n_left = self.n_left, i, k, slot
+        for i in range(n_left if width > 1 else 0):
+            slot = i * width
+            while slot < (i + 1) * width - 1 and not self.margins[slot] > 0.0:
+                slot += 1
+            self.margins[i] = self.margins[slot]
             for k in range(self.n_rows):
-                point[k] = row(tile, self.x[k])[i]
-            if self.takes_vector and self.takes_data:
-                out[i] = (<OfVectorAndData> self.address)(self.n_rows, point, self.data)
-            elif self.takes_vector:
-                out[i] = (<OfVector> self.address)(self.n_rows, point)
-            elif self.takes_data:
-                out[i] = (<OfNumberAndData> self.address)(point[0], self.data)
-            else:
-                out[i] = (<OfNumber> self.address)(point[0])
-        free(point)
-        return 0
+                self.proposals[k * self.n_slots + i] = self.proposals[k * self.n_slots + slot]
+        for k in range(self.n_rows):
+            scatter(
+                self.proposals + k * self.n_slots, self.places, self.out + k * self.n_samples,
+                n_left,
+            )
+        self.n_left = keep_rejected(self.places, self.margins, n_left)
+        self.n_trials += width

@@ -13,10 +13,13 @@ from mcstat._kernels import variates
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_choice
 from mcstat.samplers._base import Sampler, check_parameter
-from mcstat.samplers._cheng import METHODS, ChengTrial
+from mcstat.samplers._cheng import METHODS, NEARLY_NORMAL_SHAPE, ChengTrial, emit_nearly_normal
 from mcstat.samplers._law import Family, Law, broadcast_law, emit_classical_log_density
 from mcstat.samplers._quantile_table import QuantileTable
 from mcstat.samplers._tabulate import tabulate_cdf
+
+# Past this shape, a beta is a gamma over b, or is 1, to the last digit.
+_LARGEST_TABLE = 1e30
 
 
 class Beta(Sampler):
@@ -70,7 +73,19 @@ class BetaLaw(Law):
         self._a, self._b = a, b
 
     def emit(self, program: Program, draws: Draws) -> Rows:
-        return _table(self._a, self._b).emit(program, draws.uniforms)
+        a, b = self._a, self._b
+        if min(a, b) >= NEARLY_NORMAL_SHAPE:
+            u = draws.uniforms if a <= b else program.affine(draws.uniforms, -1, 1)
+            return self._from_log_odds(program, emit_nearly_normal(program, u, *sorted((a, b))))
+        x = _table(min(a, _LARGEST_TABLE), min(b, _LARGEST_TABLE)).emit(program, draws.uniforms)
+        return program.affine(x, _LARGEST_TABLE / b, out=x) if b > _LARGEST_TABLE else x
+
+    def _from_log_odds(self, program: Program, x: Rows, stretch: float = 1.0) -> Rows:
+        """The sample, in place, from `ChengTrial`'s variable, for which the shapes are sorted."""
+        a, b = self._a, self._b
+        program.affine(x, math.copysign(stretch, b - a), math.log(a) - math.log(b), out=x)
+        program.add(variates.Logistic(int(x), int(x)), cost=3)
+        return x
 
     def emit_log_density(self, program: Program, x: Rows) -> Rows:
         return emit_classical_log_density(
@@ -94,10 +109,6 @@ class BetaByRejection(BetaLaw):
     uses_rejection = True
 
     def emit(self, program: Program, draws: Draws) -> Rows:
-        a, b = self._a, self._b
-        trial = ChengTrial(min(a, b), max(a, b))
+        trial = ChengTrial(*sorted((self._a, self._b)))
         x = trial.emit_until_accepted(program, draws.uniforms)
-        # Swapping the shapes turns the odds upside down.
-        program.affine(x, math.copysign(trial.stretch, b - a), math.log(a) - math.log(b), out=x)
-        program.add(variates.Logistic(int(x), int(x)), cost=3)
-        return x
+        return self._from_log_odds(program, x, trial.stretch)

@@ -1,10 +1,15 @@
-"""One rejection method for the gamma and beta laws of every shape."""
+"""What the gamma and beta laws share: the log of a gamma over its mean, or of a beta's odds."""
 
+import functools
 import math
 
+import numpy as np
+
 from mcstat._engine.program import Program
-from mcstat._kernels import rejection
+from mcstat._kernels import trials
 from mcstat._typing import Rows
+from mcstat.samplers._quantile_table import QuantileTable
+from mcstat.samplers._tabulate import tabulate_pdf
 from mcstat.samplers._trials import Trial
 
 METHODS = ("auto", "rejection", "inverse")
@@ -13,6 +18,8 @@ METHODS = ("auto", "rejection", "inverse")
 # would overflow or drown in rounding.
 _SMALLEST_SHAPE = 1e-200
 _LARGEST_SHAPE = 1e22
+# From here on, scipy's distribution functions lose digits in the tails, and a series gains them.
+NEARLY_NORMAL_SHAPE = 1e6
 
 
 class ChengTrial(Trial):
@@ -37,7 +44,22 @@ class ChengTrial(Trial):
 
     def emit(self, program: Program, uniforms: Rows) -> tuple[Rows, Rows]:
         x, margin = uniforms.tolist()
-        program.add(
-            rejection.LogisticTrial(x, margin, self._a, self._share, self._sharpness), cost=10
-        )
+        program.add(trials.LogisticTrial(x, margin, self._a, self._share, self._sharpness), cost=10)
         return uniforms[0, ...], uniforms[1, ...]
+
+
+def emit_nearly_normal(program: Program, u: Rows, a: float, b: float = math.inf) -> Rows:
+    """The quantile at `u` of what `ChengTrial` draws, for shapes from `NEARLY_NORMAL_SHAPE` up."""
+    share = a / (a + b)
+    spread = 1 / math.sqrt(a * (1 - share))
+    scores = _score_table(share, spread).emit(program, u)
+    return program.affine(scores, spread, out=scores)
+
+
+@functools.lru_cache(maxsize=64)
+def _score_table(share: float, spread: float) -> QuantileTable:
+    # The series of the log density holds the cumulants of a Bernoulli law, over its variance.
+    skew, variance = 1 - 2 * share, share * (1 - share)
+    cumulants = [0, 0, 1, skew, 1 - 6 * variance, skew * (1 - 12 * variance)]
+    terms = [c * spread ** max(k - 2, 0) / math.factorial(k) for k, c in enumerate(cumulants)]
+    return tabulate_pdf(lambda z: np.exp(-np.polyval(terms[::-1], z)), (-10, 10))

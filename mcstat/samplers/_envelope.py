@@ -13,11 +13,12 @@ from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.seeds import stream_key
 from mcstat._engine.tiles import Span
 from mcstat._engine.user_function import check_result
-from mcstat._kernels import rejection
+from mcstat._kernels import trials
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_callable, describe
 from mcstat.generators._resolve import resolve_points
-from mcstat.samplers._law import Law
+from mcstat.samplers._blocks import call_on_block
+from mcstat.samplers._law import Law, evaluate
 from mcstat.samplers._native import NativeFunction, is_native
 from mcstat.samplers._trials import Trial
 
@@ -27,7 +28,9 @@ _CEILING = 1 + 1e-9  # An exact bound must survive rounding.
 
 _FARTHEST_SCORE = 8.2  # No uniform gives a normal score beyond this.
 _PILOT = 2**16
-_LONGEST_PILOT = 2**21
+_LONGEST_PILOT = 2**20
+_TAIL_POINTS = 2**12
+_NEGLIGIBLE_DENSITY = 1e-9  # as a share of a typical one
 _CONVINCING_HITS = 100
 _CLIMBERS, _STEPS_TRIED = 16, 64
 
@@ -42,7 +45,12 @@ class _PythonDensity:
         return out
 
     def _call(self, x: FloatArray) -> FloatArray:
-        return check_result("pdf", self._pdf(x.T), x.T, ())
+        densities = call_on_block("pdf", self._pdf, x.T)
+        # The values themselves are checked later, in the same way as a native density's.
+        plain = type(densities) is np.ndarray and densities.dtype.kind == "f"
+        if plain and densities.shape == x.shape[-1:]:
+            return densities
+        return check_result("pdf", densities, x.T, ())
 
 
 @dataclass(frozen=True)
@@ -69,17 +77,16 @@ class Envelope(Trial):
             NativeFunction("pdf", pdf, self.shape) if is_native(pdf) else _PythonDensity(pdf)
         )
         self._given_bound = bound
-        integral, peak = self._survey()
-        points, densities, log_proposal = self._at_scores(peak[None])
-        highest = float(_ratios(densities, log_proposal)[0])
+        integral, (point, density, log_proposal) = self._survey()
+        highest = float(_ratios(density, log_proposal))
         if highest == 0:
             raise ValueError(
-                f"pdf is zero at {describe(points[0])} and at every other point tried from the "
+                f"pdf is zero at {describe(point)} and at every other point tried from the "
                 f"proposal {proposal.name}, so nothing would ever be accepted."
             )
         self.bound = _HEADROOM * highest if bound is None else bound
         if highest > _CEILING * self.bound:
-            self._complain(points[0], densities[0], log_proposal[0])
+            self._complain(point, density, log_proposal)
         self.acceptance_rate = min(integral / self.bound, 1.0)
         if not self.acceptance_rate >= MIN_ACCEPTANCE_RATE:
             advice = "Use a proposal that is closer to pdf and has tails at least as heavy."
@@ -88,13 +95,13 @@ class Envelope(Trial):
             raise ValueError(
                 f"The acceptance rate would be about {self.acceptance_rate:.2g}, below the limit "
                 f"of {MIN_ACCEPTANCE_RATE:g}. pdf over the proposal's density averages "
-                f"{integral:.3g}, and reaches {highest:.3g} at {describe(points[0])}. {advice}"
+                f"{integral:.3g}, and reaches {highest:.3g} at {describe(point)}. {advice}"
             )
 
     def emit(self, program: Program, uniforms: Rows) -> tuple[Rows, Rows]:
         x, density, log_proposal = self._emit_proposal(program, self.proposal, uniforms[1:])
         rows = (x, int(density), int(log_proposal), int(uniforms[0]))
-        test = rejection.EnvelopeTest(*rows, math.log(self.bound), _CEILING, self._complain)
+        test = trials.EnvelopeTest(*rows, math.log(self.bound), _CEILING, self._complain)
         program.add(test, cost=3)
         return x, uniforms[0, ...]
 
@@ -110,6 +117,7 @@ class Envelope(Trial):
 
     def _emit_proposal(self, program: Program, law: Law, uniforms: Rows) -> list[Rows]:
         x = law.emit(program, Draws.from_uniforms(program, uniforms, law.n_normals))
+        _keep_inside(program, law, x)
         return [x, self._pdf.emit(program, x), law.emit_log_density(program, x)]
 
     def _complain(self, point: Any, density: float, log_proposal: float) -> NoReturn:
@@ -128,13 +136,20 @@ class Envelope(Trial):
     # The search works on the normal scores of the proposal's draws. There every proposal has unit
     # scale, and a box holds exactly the points that it can produce, tails included.
 
-    def _at_scores(self, scores: FloatArray) -> list[FloatArray]:
-        """The proposals at these scores, their densities, and the proposal's log densities."""
+    def _at_scores(self, scores: FloatArray, *, strict: bool = False) -> list[FloatArray]:
+        """The proposals at these scores, their densities, and the proposal's log densities.
+
+        Far tails overflow many a sound formula, so NaN counts as 0 there unless `strict`.
+        """
         program = Program()
         uniforms = program.apply("normal_cdf", load(program, scores))
         rows = self._emit_proposal(program, self.proposal.by_inversion(), uniforms)
-        with np.errstate(all="ignore"):  # Far tails overflow many a sound formula on the way to 0.
-            points, densities, log_proposal = collect(program, rows, Span.of(len(scores)))
+        with np.errstate(all="ignore"):
+            points, densities, log_proposal = collect(
+                program, rows, Span.of(len(scores)), n_threads=1, by_row=True
+            )
+        if not strict:
+            densities[np.isnan(densities)] = 0
         if (bad := ~((densities >= 0) & (densities < math.inf))).any():
             i = bad.argmax()
             self._complain(points[i], densities[i], log_proposal[i])
@@ -151,25 +166,39 @@ class Envelope(Trial):
         size = min(_PILOT, max(2**22 >> dimension.bit_length(), 1))
         for start in range(0, _LONGEST_PILOT // _PILOT * size, size):
             span = Span.of(size, start=start)
-            yield collect(program, [scores], span, key=stream_key(0, "envelope"))[0]
+            key = stream_key(0, "envelope")
+            yield collect(program, [scores], span, key=key, n_threads=1, by_row=True)[0]
 
-    def _survey(self) -> tuple[float, FloatArray]:
-        """The mean ratio, which is the integral of pdf, and the scores of the highest one."""
-        total, count, highest, starts = 0.0, 0, 0.0, []
+    def _survey(self) -> tuple[float, list[Any]]:
+        """The mean ratio, which is the integral of pdf, and `_at_scores` for the highest one."""
+        means, starts, highest = [], [], 0.0
         for scores in self._pilot_scores():
-            ratios = self._ratios_at(scores)
-            total, count, highest = (
-                total + ratios.sum(),
-                count + len(ratios),
-                max(highest, ratios.max()),
-            )
+            points, densities, log_proposal = self._at_scores(scores, strict=True)
+            ratios = _ratios(densities, log_proposal)
+            means.append((ratios / len(ratios)).sum())
+            highest = max(highest, ratios.max())
             starts.append(_best(scores, ratios))
-            if total > _CONVINCING_HITS * highest:
+            if sum(means) > _CONVINCING_HITS / len(ratios) * highest:
                 break
-        candidates = np.vstack(starts)
-        tails = np.clip(3 * scores[: 2**12], -_FARTHEST_SCORE, _FARTHEST_SCORE)
-        climbers = [_best(group, self._ratios_at(group)) for group in (candidates, tails)]
-        return float(total / count), self._climb(np.vstack(climbers))
+        tails = np.clip(3 * scores[:_TAIL_POINTS], -_FARTHEST_SCORE, _FARTHEST_SCORE)
+        climbers = [_best(group, self._ratios_at(group)) for group in (np.vstack(starts), tails)]
+        peak = self._at_scores(self._climb(np.vstack(climbers))[None])
+        beyond = self._look_beyond(points[:_TAIL_POINTS], np.quantile(densities, 0.99))
+        found = [np.concatenate(pair) for pair in zip(peak, beyond, strict=True)]
+        best = _ratios(*found[1:]).argmax()
+        return float(np.mean(means)), [column[best] for column in found]
+
+    def _look_beyond(self, points: FloatArray, typical_density: float) -> list[FloatArray]:
+        """As `_at_scores`, for mass in the proposal's support but too far out for it to reach."""
+        centre = np.median(points, axis=0)
+        far = centre + ((points - centre).T * np.geomspace(1, 1e4, len(points))).T
+        with np.errstate(all="ignore"):
+            log_proposal = self.proposal.log_density(far)
+            inside = np.isfinite(log_proposal)
+            far, log_proposal = far[inside], log_proposal[inside]
+            densities = evaluate(self._pdf.emit, far)
+        matters = np.isfinite(densities) & (densities > _NEGLIGIBLE_DENSITY * typical_density)
+        return [far[matters], densities[matters], log_proposal[matters]]
 
     def _climb(self, scores: FloatArray) -> FloatArray:
         """Go uphill from each start by random steps of every size, which kinks do not upset."""
@@ -188,6 +217,16 @@ class Envelope(Trial):
             if len(history) > patience and (history[-1] <= 1.001 * history[-1 - patience]).all():
                 break
         return scores[history[-1].argmax()]
+
+
+def _keep_inside(program: Program, law: Law, x: Rows) -> None:
+    """Move a proposal that has rounded to an end, where both densities may have a pole."""
+    ends = np.cumsum([math.prod(part.shape) for part in law.parts])
+    for part, rows in zip(law.parts, np.split(x.ravel(), ends[:-1]), strict=True):
+        low, high = part.support
+        if not part.discrete and (math.isfinite(low) or math.isfinite(high)):
+            inside = np.nextafter(low, high) if low else 1e-300
+            program.clip(rows, inside, np.nextafter(high, low) if high else -1e-300, out=rows)
 
 
 def _ratios(densities: FloatArray, log_proposal: FloatArray) -> FloatArray:

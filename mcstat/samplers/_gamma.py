@@ -12,7 +12,7 @@ from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_choice, check_float
 from mcstat.samplers._base import Sampler, check_parameter
-from mcstat.samplers._cheng import METHODS, ChengTrial
+from mcstat.samplers._cheng import METHODS, NEARLY_NORMAL_SHAPE, ChengTrial, emit_nearly_normal
 from mcstat.samplers._law import Family, Law, broadcast_law, emit_classical_log_density
 from mcstat.samplers._quantile_table import QuantileTable
 from mcstat.samplers._tabulate import tabulate_cdf
@@ -70,8 +70,15 @@ class GammaLaw(Law):
         self._a, self._scale = shape, scale
 
     def emit(self, program: Program, draws: Draws) -> Rows:
-        x = _table(self._a).emit(program, draws.uniforms)
+        if self._a >= NEARLY_NORMAL_SHAPE:
+            return self._from_log(program, emit_nearly_normal(program, draws.uniforms, self._a))
+        # Below this shape every quantile rounds to 0, and scipy's function fails.
+        x = _table(max(self._a, 1e-300)).emit(program, draws.uniforms)
         return program.affine(x, self._scale, out=x)
+
+    def _from_log(self, program: Program, x: Rows) -> Rows:
+        """The sample, in place, from the log of its ratio to the mean."""
+        return program.affine(program.apply("exp", x, out=x), self._a * self._scale, out=x)
 
     def emit_log_density(self, program: Program, x: Rows) -> Rows:
         return emit_classical_log_density(
@@ -98,5 +105,4 @@ class GammaByRejection(GammaLaw):
     def emit(self, program: Program, draws: Draws) -> Rows:
         trial = ChengTrial(self._a)
         x = trial.emit_until_accepted(program, draws.uniforms)
-        program.apply("exp", program.affine(x, trial.stretch, out=x), out=x)
-        return program.affine(x, self._a * self._scale, out=x)
+        return self._from_log(program, program.affine(x, trial.stretch, out=x))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._engine.executor import collect
@@ -13,9 +14,11 @@ from mcstat._engine.user_function import check_result
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_callable
 from mcstat.generators._pseudo import PseudoRandomSource
+from mcstat.samplers._blocks import call_on_block
 from mcstat.samplers._law import Law
 
-_BATCH = 2**14
+_BLOCK = 2**14  # samples in a call, so that NumPy's temporaries stay in the cache
+_BATCH_DOUBLES = 2**17  # Narrow samples go several blocks to a batch, to spread its overhead.
 _CALL_COST = 20
 
 
@@ -30,16 +33,23 @@ class SampleFunction:
         # Unlike the number of samples, no likely number of coordinates or outputs is this one.
         span = Span.of(41 if law.shape == (37,) else 37)
         (x,) = collect(program, [rows], span, key=stream_key(0, "shape"), n_threads=1, by_row=True)
-        self.shape = check_result(name, func(x.copy("K")), x, None).shape[1:]
+        result = call_on_block(name, func, x.copy("K"))
+        self.shape = check_result(name, result, x, None).shape[1:]
 
     def emit(self, program: Program, x: Rows) -> Rows:
         """Add the call on the samples in `x`, and return new rows, shaped () or (k,)."""
         out = program.allocate(self.shape)
-        program.add(PythonStage(self._call, (x,), out, _BATCH), cost=_CALL_COST * out.size)
+        batch = max(_BATCH_DOUBLES // (x.size + out.size), _BLOCK)
+        program.add(PythonStage(self._call, (x,), out, batch), cost=_CALL_COST * out.size)
         return out
 
     def _call(self, x: FloatArray) -> FloatArray:
-        return check_result(self.name, self.func(x.T), x.T, self.shape).T
+        if x.shape[-1] <= _BLOCK:
+            return check_result(self.name, self.func(x.T), x.T, self.shape).T
+        out = np.empty((*self.shape, x.shape[-1]))
+        for first in range(0, x.shape[-1], _BLOCK):
+            out[..., first : first + _BLOCK] = self._call(x[..., first : first + _BLOCK])
+        return out
 
 
 class LawIntegrand(Integrand):

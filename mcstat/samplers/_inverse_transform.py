@@ -80,13 +80,14 @@ class InverseTransform(Sampler):
         if self.ppf is not None:
             law = _from_ppf(self.ppf, self.cdf, self.pdf, support)
             return _check_density(_condition(law, support))
-        if self.cdf is not None:
+        by_cdf = self.cdf is not None and (self.pdf is None or _has_digits(self.cdf, support))
+        if self.cdf is not None and by_cdf:
             table = tabulate_cdf(self.cdf, support)
         else:
             table = tabulate_pdf(check_callable("pdf", self.pdf), support)
         log_density = self.pdf and functools.partial(_log_density, self.pdf, support, table.mass)
         law = TabulatedLaw(_NAME, table, log_density=log_density, support=support)
-        return law if self.cdf is None else _check_density(law)
+        return _check_density(law) if by_cdf else law
 
 
 def _check_support(value: object) -> tuple[float, float]:
@@ -96,6 +97,15 @@ def _check_support(value: object) -> tuple[float, float]:
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(f"support must be (low, high) with low < high, got {describe(ends)}.")
     return float(ends[0]), float(ends[1])
+
+
+def _has_digits(cdf: ArrayFunction, support: tuple[float, float]) -> bool:
+    """Whether `cdf` rises enough over `support` to be inverted there, as it does not in a tail."""
+    low, high = (
+        cdf(np.array([end]))[0] if math.isfinite(end) else limit
+        for end, limit in zip(support, (0, 1), strict=True)
+    )
+    return not high - low < LEAST_MASS
 
 
 def _invert(distribution: object) -> Law:

@@ -8,7 +8,7 @@ from joblib import wrap_non_picklable_objects
 from scipy import LowLevelCallable
 
 from mcstat._engine.program import Program
-from mcstat._kernels import rejection
+from mcstat._kernels import trials
 from mcstat._typing import Rows
 
 # Those of scipy.integrate.quad, with the same in numba's terms.
@@ -106,7 +106,7 @@ class NativeFunction:
     def emit(self, program: Program, x: Rows) -> Rows:
         """Add the call on the samples in `x`, and return a new row."""
         out = program.allocate()
-        program.add(rejection.NativeCall(self, x, int(out)), cost=30)
+        program.add(trials.NativeCall(self, x, int(out)), cost=30)
         return out
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:

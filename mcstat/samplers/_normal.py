@@ -9,7 +9,7 @@ from scipy import special
 
 from mcstat._engine.integrand import Draws
 from mcstat._engine.program import Program
-from mcstat._kernels import rejection, variates
+from mcstat._kernels import trials, variates
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_choice
 from mcstat.samplers._base import Sampler, check_parameter
@@ -108,7 +108,7 @@ class _LaplaceTrial(Trial):
     acceptance_rate = math.sqrt(math.pi / (2 * math.e))
 
     def emit(self, program: Program, uniforms: Rows) -> tuple[Rows, Rows]:
-        program.add(rejection.LaplaceTrial(*uniforms.tolist()), cost=5)
+        program.add(trials.LaplaceTrial(*uniforms.tolist()), cost=5)
         return uniforms[0, ...], uniforms[1, ...]
 
 

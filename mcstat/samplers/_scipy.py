@@ -1,16 +1,11 @@
 """Laws from the distributions of scipy.stats."""
 
-import contextlib
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from mcstat._engine.integrand import Draws
-from mcstat._engine.program import Program
-from mcstat._typing import Rows
-from mcstat._validation import check_array
+from mcstat._validation import check_array, describe
 from mcstat.samplers._beta import BetaLaw
 from mcstat.samplers._discrete import DiscreteLaw
 from mcstat.samplers._exponential import ExponentialLaw
@@ -18,8 +13,8 @@ from mcstat.samplers._gamma import GammaLaw
 from mcstat.samplers._law import Law, broadcast_law
 from mcstat.samplers._multivariate_normal import MultivariateNormal
 from mcstat.samplers._normal import NormalLaw
-from mcstat.samplers._quantile_law import FunctionLaw, QuantileLaw, TabulatedLaw
-from mcstat.samplers._tabulate import tabulate_cdf, tabulate_pdf
+from mcstat.samplers._quantile_law import QuantileLaw
+from mcstat.samplers._scipy_tables import continuous_law, discrete_law
 from mcstat.samplers._uniform import UniformLaw
 
 # The families that have compiled laws. None means that this member has none.
@@ -69,62 +64,21 @@ def _from_frozen(name: str, frozen: Any) -> Law:
     label = family.name or type(family).__name__
     # A user's subclass may borrow a name, so the class must be scipy's own too.
     compiled = _COMPILED.get(label) if type(family) is type(getattr(stats, label, None)) else None
+    tabulate = discrete_law if discrete else continuous_law
 
     def make(*values: float) -> Law:
         title = f"{label}({', '.join(f'{n}={v:g}' for n, v in zip(names, values, strict=True))})"
         support = _check_support(name, title, family.support(*values))
         if law := compiled and compiled(*values):
             return law
-        member = family(*values) if np.ndim(frozen.support()[0]) else frozen
-        return (_from_discrete if discrete else _from_continuous)(title, member, support)
+        return tabulate(title, family(*values), support)
 
+    # Here any array is one parameter of one law, as for poisson_binom, or the law holds data.
+    if not compiled and np.ndim(frozen.support()[0]) == 0:
+        title = f"{label}({', '.join(f'{n}={describe(given[n])}' for n in names)})"
+        return tabulate(title, frozen, _check_support(name, title, frozen.support()))
     parameters = {n: check_array(f"{n} of {name}", given[n], allow_infinite=True) for n in names}
     return broadcast_law(make, **parameters)
-
-
-def _from_continuous(title: str, frozen: Any, support: tuple[float, float]) -> Law:
-    from scipy import stats
-
-    functions = {"cdf": frozen.cdf, "log_density": frozen.logpdf, "support": support}
-    # These are the hooks that scipy documents for subclasses. Without them it takes milliseconds
-    # a sample, to find a root or an integral.
-    own = type(frozen.dist)
-    if own._ppf is stats.rv_continuous._ppf:
-        with contextlib.suppress(ValueError):  # Slow is better than refused.
-            if own._cdf is stats.rv_continuous._cdf:
-                return TabulatedLaw(title, tabulate_pdf(frozen.pdf, support), **functions)
-            return TabulatedLaw(title, tabulate_cdf(frozen.cdf, support), **functions)
-    return QuantileLaw(title, frozen.ppf, **functions)
-
-
-def _from_discrete(title: str, frozen: Any, support: tuple[float, float]) -> Law:
-    functions = {"cdf": frozen.cdf, "log_density": frozen.logpmf, "support": support}
-    if hasattr(frozen.dist, "xk"):  # made from a list of values
-        return DiscreteLaw(frozen.dist.xk + (support[0] - frozen.dist.xk[0]), frozen.dist.pk * 1.0)
-    # scipy searches afresh for each quantile, so a table of the likely values is much faster.
-    for size in (2**8, 2**12, 2**16) if math.isfinite(support[0]) else ():
-        values = support[0] + np.arange(min(size, support[1] - support[0] + 1))
-        masses = frozen.pmf(values)
-        if values[-1] == support[1] or (masses[-1] < 1e-20 and masses.sum() > 1 - 1e-10):
-            return _ShortenedLaw(title, DiscreteLaw(values, masses), **functions)
-    law = QuantileLaw(title, frozen.ppf, **functions)
-    law.discrete = True
-    return law
-
-
-class _ShortenedLaw(FunctionLaw):
-    """Samples only the values that a uniform can reach, but knows the probabilities of all."""
-
-    discrete = True
-
-    def __init__(self, name: str, reachable: DiscreteLaw, **functions: Any) -> None:
-        super().__init__(name, **functions)
-        self._reachable = reachable
-        self.mean = reachable.mean
-        self.deterministic = reachable.deterministic
-
-    def emit(self, program: Program, draws: Draws) -> Rows:
-        return self._reachable.emit(program, draws)
 
 
 def _from_new_style(name: str, distribution: Any) -> Law:
@@ -145,7 +99,7 @@ def _from_new_style(name: str, distribution: Any) -> Law:
         )
     title = str(distribution)
     support = _check_support(name, title, (low, high))
-    discrete = hasattr(distribution, "pmf") and bool(distribution.pmf(distribution.icdf(0.5)) > 0)
+    discrete = any(base.__name__ == "DiscreteDistribution" for base in type(distribution).__mro__)
     log_density = distribution.logpmf if discrete else distribution.logpdf
     law = QuantileLaw(
         title, distribution.icdf, cdf=distribution.cdf, log_density=log_density, support=support

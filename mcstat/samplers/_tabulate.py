@@ -7,12 +7,14 @@ import numpy as np
 
 from mcstat._typing import FloatArray
 from mcstat._validation import describe
+from mcstat.samplers._blocks import call_on_block
 from mcstat.samplers._quantile_law import ArrayFunction
 from mcstat.samplers._quantile_table import QuantileTable, spread_nodes
 
 LEAST_MASS = 1e-6  # Differences of a distribution function below this have lost too many digits.
 _ROUNDING = 1e-7
 _NEGLIGIBLE = 1e-12
+_FAR = 1e30
 _HINT = "If the formula holds on an interval only, give it as support=(low, high)."
 
 _OCTAVES = np.arange(-1074.0, 1001)
@@ -26,7 +28,7 @@ _LOBATTO_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
 def _call(name: str, function: ArrayFunction, x: FloatArray) -> FloatArray:
     """Evaluate anywhere: a formula may overflow far beyond its mass, and no harm is done."""
     with np.errstate(all="ignore"):
-        values = np.asarray(function(x.flatten()))
+        values = np.asarray(call_on_block(name, function, x.flatten()))
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{name} must return real numbers, got {describe(values)}.")
     if values.shape != (x.size,):
@@ -58,7 +60,7 @@ def tabulate_cdf(cdf: ArrayFunction, support: tuple[float, float]) -> QuantileTa
     """The generalised inverse of `cdf`, given that the sample is in `support`."""
     low, high = support
     x = _grid(support, _OCTAVES)
-    values = _call("cdf", cdf, x)
+    x, values = _drop_overflow(x, _call("cdf", cdf, x))
     if math.isfinite(low):
         before = np.nextafter([low], -np.inf)
         value_before = _call("cdf", cdf, before)
@@ -94,6 +96,13 @@ def tabulate_cdf(cdf: ArrayFunction, support: tuple[float, float]) -> QuantileTa
         return heights - heights[:, :1]
 
     return QuantileTable("cdf", masses, x[first:last], x[first + 1 : last + 1])
+
+
+def _drop_overflow(x: FloatArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Cut off the far points past those where a distribution function has reached its limits."""
+    first = np.flatnonzero((x < -_FAR) & (np.abs(values) < 1e-16)).max(initial=0)
+    last = np.flatnonzero((x > _FAR) & (np.abs(values - 1) < 1e-15)).min(initial=len(x))
+    return x[first : last + 1], values[first : last + 1]
 
 
 def _check_increasing(x: FloatArray, values: FloatArray) -> None:

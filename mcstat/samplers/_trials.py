@@ -11,10 +11,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from mcstat._engine.executor import collect, load
+from mcstat._engine.executor import Executor, load
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.tiles import Span
-from mcstat._kernels import rejection
+from mcstat._kernels import rejection, transfer
+from mcstat._kernels.stage import MAX_TILE_WIDTH
 from mcstat._typing import FloatArray, Rows
 
 _PATIENCE = 500  # times the mean number of trials
@@ -62,30 +63,29 @@ class Trial(ABC):
 
     def _loop_in_python(self, seeds: FloatArray) -> FloatArray:
         """The kernel's loop, with the same result, for a trial that has a Python stage."""
-        out, margins = self._try(seeds)
-        places = np.flatnonzero(margins <= 0)
-        done = 1
-        while places.size:
-            if done >= self._max_trials:
+        smallest_pass = _SMALLEST_PASS * (4 if self.acceptance_rate < 0.05 else 1)
+        # Whole tiles run, so slots past the last trial hold earlier ones, which do no harm.
+        n_slots = -(-max(len(seeds), smallest_pass) // MAX_TILE_WIDTH) * MAX_TILE_WIDTH
+        counters, margins = np.full(n_slots, seeds[0]), np.empty(n_slots)
+        program = Program()
+        proposal, margin = self._emit_at(program, load(program, counters))
+        proposals, out = np.empty((proposal.size, n_slots)), np.empty((proposal.size, len(seeds)))
+        sinks = [transfer.Store(proposal, proposals.T), transfer.Store(margin, margins[:, None])]
+        executor = Executor(program, n_threads=1)
+        tiles = Span.of(n_slots).tiles(executor.width)
+        backlog = rejection.Backlog(seeds, np.arange(len(seeds)), counters, proposals, margins, out)
+        while backlog.n_left:
+            if backlog.n_trials >= self._max_trials:
                 self._give_up()
             # The last few samples try many times in one pass, so that each call has a full block.
-            width = max(min(_SMALLEST_PASS // places.size, math.ceil(8 / self.acceptance_rate)), 1)
-            steps = np.arange(done, done + width, dtype=np.uint64) * rejection.COUNTER_STEP
-            counters = seeds[places].view(np.uint64)[:, None] + steps
-            proposals, margins = self._try(counters.view(np.float64).ravel())
-            if width > 1:
-                first = (margins > 0).reshape(-1, width).argmax(axis=1)
-                first += np.arange(0, margins.size, width)
-                proposals, margins = proposals[first], margins[first]
-            out[places] = proposals
-            places = places[np.flatnonzero(margins <= 0)]
-            done += width
-        return out.T
-
-    def _try(self, counters: FloatArray) -> list[FloatArray]:
-        program = Program()
-        rows = self._emit_at(program, load(program, counters))
-        return collect(program, rows, Span.of(len(counters)), n_threads=1, by_row=True)
+            width = max(smallest_pass // backlog.n_left, 1)
+            width = min(width, math.ceil(8 / self.acceptance_rate))
+            backlog.deal(width)
+            n_tiles = -(-backlog.n_left * width // executor.width)
+            for first in range(0, n_tiles, executor.chunk_tiles):
+                executor.run(tiles, first, min(first + executor.chunk_tiles, n_tiles), 0, sinks)
+            backlog.settle()
+        return out.reshape(*self.shape, -1)
 
     @property
     def _max_trials(self) -> int:
