@@ -13,7 +13,7 @@ from mcstat._typing import FloatArray
 _ROUNDS = 3
 _FEWEST_EACH = 512
 _LEAST_PROBABILITY = 0.1  # of an equal share, so that a minor region is still seen
-_SAME_MEMBER = 0.25  # a divergence; for normals, the square of the distance
+_SAME_MEMBER = 1.5  # a divergence; for normals, the square of the distance
 _UNSEEN = -2000.0  # The log of the mean of an output that has not paid yet: below any real one.
 
 
