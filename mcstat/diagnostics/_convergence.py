@@ -56,6 +56,12 @@ class Convergence(Table):
 
     _column_names = ("n_samples", "error", "error_se", "standard_error", "seconds")
 
+    def _cells(self) -> dict[str, list[str]]:
+        cells = super()._cells()
+        if self.true_value is None or np.isnan(self.standard_error).all():
+            del cells["standard error"]
+        return cells
+
     def _notes(self) -> list[str]:
         measure = "standard error" if self.true_value is None else "error against the true value"
         return [

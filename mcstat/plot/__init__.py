@@ -8,6 +8,7 @@ from mcstat.plot._efficiency import EfficiencyDisplay
 from mcstat.plot._exercise import ExerciseBoundaryDisplay
 from mcstat.plot._paths import PathsDisplay
 from mcstat.plot._points import PointsDisplay
+from mcstat.plot._profit_and_loss import ProfitAndLossDisplay
 from mcstat.plot._rejection import RejectionDisplay
 from mcstat.plot._step_bias import StepBiasDisplay
 
@@ -17,6 +18,7 @@ __all__ = [
     "ExerciseBoundaryDisplay",
     "PathsDisplay",
     "PointsDisplay",
+    "ProfitAndLossDisplay",
     "RejectionDisplay",
     "StepBiasDisplay",
 ]

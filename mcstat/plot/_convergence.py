@@ -10,7 +10,7 @@ from mcstat._validation import check_choice
 from mcstat.diagnostics import Convergence, convergence
 from mcstat.diagnostics._names import by_name
 from mcstat.diagnostics._table import with_error
-from mcstat.plot._display import Display, by_label, require_matplotlib, series_style
+from mcstat.plot._display import Display, add_legend, by_label, require_matplotlib, series_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,7 +104,7 @@ class ConvergenceDisplay(Display):
         ax.set_ylabel("root-mean-square error" if actual else "standard error")
         ax.grid(alpha=0.3)
         if ax.get_legend_handles_labels()[0]:
-            ax.legend()
+            add_legend(ax)
 
 
 def _check_against(against: object) -> str:

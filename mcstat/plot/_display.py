@@ -135,8 +135,12 @@ def marker_area(n_points: int) -> float:
     return min(max(4000 / n_points, 1), 30)
 
 
-def legend_above(ax: "Axes", n_columns: int, **options: Any) -> None:
-    """For data that leaves no corner free."""
-    ax.legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=n_columns, frameon=False, **options
-    )
+def add_legend(ax: "Axes", n_columns: int = 1, **options: Any) -> None:
+    """Put the legend at the top, and extend the axis so that it hides no data."""
+    legend = ax.legend(loc="upper right", ncols=n_columns, **options)
+    free = max(legend.get_window_extent().transformed(ax.transAxes.inverted()).y0, 0.4)
+    ax.autoscale_view()
+    scale = ax.yaxis.get_transform()
+    bottom, top = scale.transform(ax.get_ylim())
+    limits = scale.inverted().transform([bottom, bottom + (top - bottom) / free])
+    ax.set_ylim(*limits, auto=None)

@@ -11,7 +11,7 @@ from mcstat.plot._display import (
     GREY,
     VERMILION,
     Display,
-    legend_above,
+    add_legend,
     literal,
     require_matplotlib,
 )
@@ -103,7 +103,7 @@ class EfficiencyDisplay(Display):
         ax.set_ylim(len(rows) - 0.5, -0.7)
         ax.margins(x=0.12)
         ax.grid(axis="x", alpha=0.3)
-        legend_above(ax, 2)
+        add_legend(ax, 2)
 
 
 def _caption(gain: float) -> str:

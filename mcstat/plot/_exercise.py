@@ -16,7 +16,7 @@ from mcstat.plot._display import (
     GREY,
     VERMILION,
     Display,
-    legend_above,
+    add_legend,
     literal,
     require_matplotlib,
 )
@@ -143,4 +143,4 @@ class ExerciseBoundaryDisplay(Display):
         ends = times[stops[stopped]], levels[stopped, stops[stopped]]
         ax.scatter(*ends, color=VERMILION, zorder=3, label="exercise of a path")
         ax.set(xlabel="time in years", ylabel=literal(self.quantity))
-        legend_above(ax, 2)
+        add_legend(ax, 2)

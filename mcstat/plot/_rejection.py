@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from mcstat._typing import RandomStateLike
+from mcstat._typing import FloatArray, RandomStateLike
 from mcstat._validation import describe
 from mcstat.plot._display import (
     BLACK,
     BLUE,
     ORANGE,
     Display,
+    add_legend,
     check_coordinates,
-    legend_above,
     marker_area,
 )
 from mcstat.samplers import AcceptanceRejection
@@ -102,6 +102,7 @@ class RejectionDisplay(Display):
             order = x.argsort()
             ax.plot(x[order], trials.densities[order], color=BLACK, label="density")
             ax.plot(x[order], trials.envelope[order], "--", color=BLACK, label="envelope")
+            _zoom_past_outliers(ax, x)
             ax.set(xlabel="proposal", ylabel="uniform height under the envelope")
         else:
             x, y = trials.points[:, pair].T
@@ -110,4 +111,12 @@ class RejectionDisplay(Display):
         for verdict, chosen in [("rejected", ~trials.accepted), ("accepted", trials.accepted)]:
             style = _STYLES[verdict]
             ax.scatter(x[chosen], y[chosen], area, label=f"{verdict}, {chosen.mean():.1%}", **style)
-        legend_above(ax, 2, markerscale=(40 / area) ** 0.5)
+        add_legend(ax, 2, markerscale=(40 / area) ** 0.5)
+
+
+def _zoom_past_outliers(ax: "Axes", x: FloatArray) -> None:
+    # A good proposal has heavy tails, whose few far points would squeeze the rest into a spike.
+    low, high = np.quantile(x, [0.1, 0.9])
+    reach = 1.5 * (high - low)
+    if reach and (x.min() < low - reach or x.max() > high + reach):
+        ax.set_xlim(max(x.min(), low - reach), min(x.max(), high + reach))

@@ -13,6 +13,7 @@ from mcstat.exercise import LongstaffSchwartz
 from mcstat.generators import Halton, Sobol
 from mcstat.models import GBM, Paths, Vasicek
 from mcstat.payoffs import American, Basket, Vanilla
+from mcstat.risk import profit_and_loss
 from mcstat.samplers import AcceptanceRejection, Uniform
 
 MODEL = GBM(100, 0.02, 0.2, real_world_drift=0.1)
@@ -30,6 +31,9 @@ def policy(n_assets=1):
 
 
 DRAW = {
+    "profit": lambda ax: plot.ProfitAndLossDisplay(
+        {AWKWARD: profit_and_loss(MODEL, Vanilla(100, 1), 2000, random_state=0)}
+    ).plot(ax),
     "rejection": lambda ax: plot.RejectionDisplay.from_sampler(BETA, 10, ax=ax),
     "boundary": lambda ax: plot.ExerciseBoundaryDisplay.from_estimator(policy(), 1, ax=ax),
     "paths": lambda ax: plot.PathsDisplay.from_model(MODEL, [0.5, 1], ax=ax),
@@ -172,6 +176,24 @@ def test_paths_stop_when_they_first_cross_the_boundary(n_assets):
     np.testing.assert_array_equal(stops[:, 1], np.array(paths)[crossed])
 
 
+def test_losses_are_marked_on_the_left_of_the_histogram():
+    result = profit_and_loss(MODEL, Vanilla(0, 1), 20_000, random_state=0)  # one share
+    ax = plot.ProfitAndLossDisplay(result, level=0.99, n_bins=20).plot().ax_
+    law = stats.lognorm(0.2, loc=-100, scale=100 * np.exp(0.06))
+    shares, edges, _ = ax.patches[0].get_data()
+    np.testing.assert_allclose(shares, 100 * np.diff(law.cdf(edges)), atol=1)
+    mean, risk, shortfall = (line.get_xdata()[0] for line in ax.lines)
+    assert (mean, risk) == pytest.approx((law.mean(), law.ppf(0.01)), abs=1.4)
+    assert edges[0] <= shortfall < risk
+    assert legend(ax)[1].startswith("99% VaR 3")
+
+
+def test_a_legend_hides_no_data():
+    ax = plot.RejectionDisplay.from_sampler(BETA, random_state=0).ax_
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().y0 > ax.transData.transform((0, 3))[1]
+
+
 @pytest.mark.parametrize(
     ("display", "error", "message"),
     [
@@ -184,6 +206,7 @@ def test_paths_stop_when_they_first_cross_the_boundary(n_assets):
         (plot.RejectionDisplay(BETA, coordinates=(1, 2)), ValueError, "below the dimension, 1"),
         (plot.ExerciseBoundaryDisplay([1, 2], [1], [[1, 2]], [0]), ValueError, "must have shape"),
         (plot.ExerciseBoundaryDisplay([1], [1], [[1]], [1]), ValueError, "less than 1"),
+        (plot.ProfitAndLossDisplay([1, 2]), TypeError, "risk.profit_and_loss"),
         (plot.ConvergenceDisplay({}), ValueError, "at least one"),
         (plot.EfficiencyDisplay(METHODS), TypeError, "diagnostics.compare"),
         (plot.StepBiasDisplay(EULER), TypeError, "diagnostics.step_bias"),
