@@ -52,6 +52,8 @@ class Expectation(MonteCarloEstimator):
     0.607
     """
 
+    _calls_user_function = True
+
     def __init__(
         self,
         func: Callable[[FloatArray], ArrayLike],

@@ -55,6 +55,8 @@ class Integral(MonteCarloEstimator):
     3.1416
     """
 
+    _calls_user_function = True
+
     def __init__(
         self,
         func: Callable[[FloatArray], ArrayLike],

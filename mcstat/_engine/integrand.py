@@ -85,6 +85,8 @@ class Integrand(ABC):
     longest_round = 2**62
     # It is added to an estimate with a larger error, so it may be zero on most samples or on all.
     is_correction = False
+    # Each output's largest jump, once it is known: see `jumps.py`.
+    jumps: FloatArray | float | None = None
 
     @property
     def dimension(self) -> int:

@@ -46,6 +46,8 @@ class Pricing(Integrand):
         self.n_uniforms = source.n_uniforms + max(claim.n_uniforms for claim in self.claims)
         exact = source.dynamics.exact and all(claim.exact for claim in claims)
         self.bias = "none" if exact else "discretisation"
+        if all(claim.lipschitz for claim in claims):
+            self.jumps = 0.0
         self.deterministic = np.concatenate(
             [
                 np.full(
