@@ -134,7 +134,7 @@ class Pricer(MonteCarloEstimator):
         delta, gamma and rho move ``r0``, and vega moves ``sigma``. A `Piecewise` moves in parallel.
 
         Fitted antithetic pairs, moment matching, strata and importance sampling serve the Greeks
-        too. Control variates and conditioning belong to the price, and are not used.
+        too. Control variates are chosen and fitted anew for them, and stand in for conditioning.
 
         Examples
         --------
@@ -146,18 +146,11 @@ class Pricer(MonteCarloEstimator):
         >>> [round(greek.value, 3) for greek in greeks.values()]
         [0.637, 0.019, -0.532]
         """
-        fitted = self._require_fitted()
-        assert isinstance(fitted.problem, Pricing)
-        return estimate_greeks(
-            Planner(Book.of(self.model_, self.payoff_, fitted.problem.source)),
-            names,
-            method=method,
-            bump=bump,
-            techniques=self.variance_reduction_,
-            sampling=fitted.sampling,
-            goal=Goal.checked(n_samples, **options),
-            seed=fitted.seed(random_state),
-        )
+        problem = self._require_fitted().problem
+        assert isinstance(problem, Pricing)
+        planner = Planner(Book.of(self.model_, self.payoff_, problem.source))
+        goal = Goal.checked(n_samples, **options)
+        return estimate_greeks(self, planner, names, method, bump, goal, random_state)
 
     def _problem(self, sampling: Sampling, seed: int) -> Integrand:
         self.model_ = clone(check_model(self.model))

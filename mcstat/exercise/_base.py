@@ -282,13 +282,10 @@ class PolicyEstimator(MonteCarloEstimator):
             They are the contract's Greeks as far as the policy is optimal, so their bias is
             "unknown". The intervals do not cover that.
         """
-        fitted, method = self._require_fitted(), check_choice("method", method, METHODS)
-        planner = PolicyPlanner(self.model_, self.payoff_, self._evaluator(), method)
-        goal, seed = Goal.checked(n_samples, **options), fitted.seed(random_state)
-        techniques = self.variance_reduction_
-        return estimate_greeks(
-            planner, names, method, bump, techniques, fitted.sampling, goal, seed
-        )
+        evaluator, method = self._evaluator(), check_choice("method", method, METHODS)
+        planner = PolicyPlanner(self.model_, self.payoff_, evaluator, method)
+        goal = Goal.checked(n_samples, **options)
+        return estimate_greeks(self, planner, names, method, bump, goal, random_state)
 
     def _evaluator(self) -> Evaluator:
         return cast(PolicyValue, self._require_fitted().problem).evaluator

@@ -87,6 +87,9 @@ class _PolicyClaim(Follower):
         return self.replace(stopped=sample.once("stopped", emit))
 
     def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        if self.freeze.stops_today and not self.right.claim.memory(self.right.dates[-1]).size:
+            # What exercise pays may change as time passes, as a bond's price does.
+            return self.right.claim.emit_exercise(program, path, path.times[:1]).values[0]
         # When time passes, the paths start at another time, which the contract knows as today.
         path = replace(path, times=np.append(0, path.times[1:]))
         stopped = self.freeze.emit_stop(program, path) if self.stopped is None else self.stopped

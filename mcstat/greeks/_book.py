@@ -19,11 +19,13 @@ from mcstat._engine.tiles import Span
 from mcstat._typing import FloatArray, Rows
 from mcstat.generators._pseudo import PseudoRandomSource
 from mcstat.models._base import Model
-from mcstat.models._dynamics import Dynamics
+from mcstat.models._dynamics import Dynamics, Noise
+from mcstat.models._path_rows import PathRows
 from mcstat.models._piecewise import Piecewise
 from mcstat.models._source import PathSource
 from mcstat.payoffs._base import Payoff
 from mcstat.payoffs._claim import Claim
+from mcstat.variance_reduction._control_claims import DrivenPath, DrivenSource
 
 # From a model, perhaps bumped, and one payoff, perhaps bumped, to the bound claim.
 Bind: TypeAlias = Callable[[Dynamics, Any], Claim]
@@ -105,13 +107,22 @@ def is_fixed(claim: Claim, dynamics: Dynamics) -> NDArray[np.bool_]:
 class Sample:
     """One path inside a program, and whatever the Greeks have computed from it so far."""
 
-    def __init__(self, book: Book, program: Program, draws: Draws) -> None:
+    def __init__(
+        self, book: Book, program: Program, draws: Draws, path: PathRows | None = None
+    ) -> None:
         self.book = book
         self.program = program
         self.draws = draws
-        self.noise = book.source.emit_noise(program, draws)
-        state = book.dynamics.initial_state(program)
-        self.path = book.dynamics.emit(program, book.source.nodes, self.noise, state)
+        source = book.source
+        path = path or DrivenSource(source.dynamics, source.nodes, source.construction).emit(
+            program, draws
+        )
+        assert isinstance(path, DrivenPath)
+        assert path.increments is not None
+        self.path: PathRows = path
+        uniforms = draws.uniforms[: source.n_uniforms]
+        by_step = uniforms.reshape(source.n_steps, book.dynamics.uniforms_per_step)
+        self.noise = Noise(path.increments, by_step)
         shared = draws.uniforms[book.source.n_uniforms :]
         self.claim_uniforms = [shared[: claim.n_uniforms] for claim in book.claims]
         self.spare_uniforms = draws.uniforms[book.n_uniforms :]

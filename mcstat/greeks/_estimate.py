@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +13,15 @@ from mcstat._engine.goal import Goal
 from mcstat._engine.integrand import Draws, Integrand
 from mcstat._engine.program import Program
 from mcstat._engine.run import run
-from mcstat._engine.sampling import Sampling
-from mcstat._typing import FloatArray, Rows
+from mcstat._estimator import MonteCarloEstimator
+from mcstat._typing import FloatArray, RandomStateLike, Rows
 from mcstat._validation import check_choice, check_float
-from mcstat._warnings import warn
 from mcstat.greeks._book import Book, Sample, Term
 from mcstat.greeks._methods import METHODS, Planner
 from mcstat.greeks._request import STANDARD, UndefinedError, check_names, resolve
-from mcstat.variance_reduction._base import Place, Technique
+from mcstat.greeks._variance import reduce_variance
+from mcstat.models._path_rows import PathRows
+from mcstat.variance_reduction._pilot import Pilot
 
 
 @dataclass(frozen=True)
@@ -42,29 +43,43 @@ class _Greeks(Integrand):
 
     def __init__(self, book: Book, greeks: dict[str, _Greek]) -> None:
         self.book = book
-        self.terms = [term for greek in greeks.values() for term in greek.terms]
+        self.parts = [term for greek in greeks.values() for term in greek.terms]
+        # Control variates read these two.
+        self.source = book.source
+        self.terms = book.claims[0].terms
         self.n_normals = book.source.n_normals
-        self.n_uniforms = book.n_uniforms + max(term.n_spare_uniforms for term in self.terms)
-        self.deterministic = np.concatenate([term.deterministic.ravel() for term in self.terms])
+        self.n_uniforms = book.n_uniforms + max(term.n_spare_uniforms for term in self.parts)
+        self.deterministic = np.concatenate([term.deterministic.ravel() for term in self.parts])
 
     def emit(self, program: Program, draws: Draws) -> Rows:
-        sample = Sample(self.book, program, draws)
-        return np.concatenate([term.emit(sample).ravel() for term in self.terms])
+        return self._emit_terms(Sample(self.book, program, draws))
+
+    def emit_on(self, program: Program, path: PathRows, draws: Draws) -> Rows:
+        return self._emit_terms(Sample(self.book, program, draws, path))
+
+    def _emit_terms(self, sample: Sample) -> Rows:
+        return np.concatenate([term.emit(sample).ravel() for term in self.parts])
 
 
 def estimate_greeks(
+    estimator: MonteCarloEstimator,
     planner: Planner,
     names: object,
     method: object,
     bump: object,
-    techniques: Sequence[Technique],
-    sampling: Sampling,
     goal: Goal,
-    seed: int,
+    random_state: RandomStateLike,
 ) -> dict[str, Estimate]:
-    """Check a request for Greeks, and run it."""
+    """Check a request for the Greeks of a fitted estimator, and run it."""
     greeks = _plan(planner, names, check_choice("method", method, METHODS), bump)
-    integrand = _reduce_variance(_Greeks(planner.book, greeks), techniques)
+    fitted, requested = estimator._require_fitted(), estimator.variance_reduction
+    sampling, seed = fitted.sampling, fitted.seed(random_state)
+    integrand = reduce_variance(
+        _Greeks(planner.book, greeks),
+        estimator.variance_reduction_,
+        Pilot(sampling, seed, exploring=True),
+        automatic=isinstance(requested, str) and requested.strip().lower() == "auto",
+    )
     callback: Callable[[Any], object] | None = goal.callback
     if callback:
         goal = dataclasses.replace(goal, callback=lambda whole: callback(_split(whole, greeks)))
@@ -108,19 +123,6 @@ def _check_bumps(bump: object, names: list[str], method: str) -> dict[str, float
         check_choice("Each key of bump", name, names): check_float(f"bump[{name!r}]", size, above=0)
         for name, size in bump.items()
     }
-
-
-def _reduce_variance(integrand: Integrand, techniques: Sequence[Technique]) -> Integrand:
-    """Apply the techniques that only change the draws, and so hold for any function of them."""
-    for technique in sorted(techniques, key=lambda technique: technique._place):
-        carried = technique._carry(integrand)
-        if carried is integrand and technique._place in (Place.WEIGHTS, Place.DRAWS):
-            warn(
-                f"variance_reduction holds {type(technique).__name__}, which was fitted on other "
-                "draws than these Greeks use, so they go without it. Their error bars still hold."
-            )
-        integrand = carried
-    return integrand
 
 
 def _split(whole: Estimate, greeks: dict[str, _Greek]) -> dict[str, Estimate]:

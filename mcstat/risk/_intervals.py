@@ -77,13 +77,14 @@ def tail_mean(ordered: FloatArray, level: float, confidence: float) -> Measure:
     """The mean above a quantile v, as ``v + mean(max(x - v, 0)) / (1 - level)``.
 
     The true quantile minimises that (Rockafellar and Uryasev), so the error of v has no effect to
-    first order. The excess over a lower v stands in for the error, which keeps it from vanishing
-    when the quantile may lie just below a largest value that many samples share.
+    first order. The error is that of the excess over a slightly lower v, which helps a thin tail.
+    Where v is the largest value, it goes as low as it may be, so that an error of zero is earned.
     """
     n = len(ordered)
     threshold = ordered[_rank(n, level)]
     value = threshold + np.maximum(ordered - threshold, 0).mean() / (1 - level)
-    lower = ordered[max(_ranks_around(n, level, confidence)[0], 0)]
+    caution = confidence if threshold == ordered[-1] else 0.3
+    lower = ordered[max(_ranks_around(n, level, caution)[0], 0)]
     excess = np.maximum(ordered - lower, 0) / (1 - level)
     centre, error, low, high = mean(excess, confidence, freedom=max(n * (1 - level) - 1, 1))
     return Measure(value, error, value + low - centre, value + high - centre)

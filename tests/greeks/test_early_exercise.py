@@ -7,8 +7,8 @@ from support import assert_agrees, assert_same_bits
 
 from mcstat import analytic
 from mcstat.exercise import LongstaffSchwartz
-from mcstat.models import GBM, Heston
-from mcstat.payoffs import American, Basket, Bermudan, Digital, Vanilla
+from mcstat.models import GBM, Heston, Vasicek
+from mcstat.payoffs import American, Basket, Bermudan, Bond, BondOption, Digital, Vanilla
 
 PUT = Vanilla(40, 1, "put")
 DATES = np.array([0.25, 0.5, 0.75, 1])
@@ -76,6 +76,13 @@ def test_exercise_today_has_the_greeks_of_the_payout(method):
     found = fit(GBM(20, 0.06, 0.2), American(PUT, 4)).greeks(n_samples=1024, method=method)
     for name, estimate in found.items():
         assert_agrees(estimate, -1.0 if name == "delta" else 0.0, max_error=0, slack=1e-9)
+
+
+def test_a_bond_option_that_is_exercised_today_ages_with_its_bond():
+    put = American(BondOption(1.2, 1, "put", bond=Bond(3)), 2)
+    theta = fit(Vasicek(0.03, 0.5, 0.05, 0.02), put).greeks("theta", 1024)["theta"]
+    truth = 500 * np.diff(analytic.vasicek_bond(0.03, [2.999, 3.001], 0.5, 0.05, 0.02))[0]
+    assert_agrees(theta, truth, max_error=0, slack=1e-6)
 
 
 def test_a_regressor_in_python_gives_the_same_bits_on_any_threads():

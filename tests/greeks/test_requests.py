@@ -6,7 +6,7 @@ from joblib import parallel_config
 from sklearn.exceptions import NotFittedError
 from support import assert_agrees, assert_covers, assert_same_bits
 
-from mcstat import Pricer, analytic
+from mcstat import McstatWarning, Pricer, analytic
 from mcstat.models import GBM, Heston
 from mcstat.payoffs import Asian, Barrier, Basket, Digital, Vanilla
 
@@ -59,13 +59,27 @@ def test_a_tolerance_holds_for_every_greek():
         assert_agrees(estimate, TRUTHS[name], max_error=1e-3 * abs(TRUTHS[name]))
 
 
-@pytest.mark.parametrize("technique", ["antithetic", "moment-matching"])
+@pytest.mark.parametrize(
+    "technique", ["antithetic", "moment-matching", "control-variates", "stratified", "auto"]
+)
 def test_variance_reduction_serves_the_greeks(greeks, technique):
     plain = greeks(BS, CALL, generator="pseudo")
     reduced = greeks(BS, CALL, generator="pseudo", variance_reduction=technique)
     for name, estimate in reduced.items():
         assert_agrees(estimate, TRUTHS[name], max_error=0.02 * abs(TRUTHS[name]))
     assert reduced["delta"].standard_error < 0.6 * plain["delta"].standard_error
+
+
+def test_importance_sampling_reaches_a_rare_payoff(greeks):
+    truths = analytic.black_scholes_greeks(100, 300, 1, 0.05, 0.2)
+    found = greeks(BS, Vanilla(300, 1), variance_reduction="importance-sampling")
+    for name, estimate in found.items():
+        assert_agrees(estimate, truths[name], max_error=0.002 * abs(truths[name]))
+
+
+def test_a_technique_that_cannot_serve_is_named(greeks):
+    with pytest.warns(McstatWarning, match="Conditioning"):
+        greeks(HESTON, CALL, "delta", 1024, variance_reduction="conditioning")
 
 
 def test_threads_and_workers_give_the_same_bits(greeks):
