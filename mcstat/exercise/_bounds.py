@@ -68,6 +68,16 @@ class Bounds:
         )
         return cls(lower, upper)
 
+    @classmethod
+    def _in_order(cls, lower: Estimate, upper: Estimate) -> Self:
+        """Raise `upper` to `lower` where it lies below. It is then still biased high."""
+        floor, (low, high) = lower.value, upper.confidence_interval
+        if high <= floor:
+            return cls(lower, replace(lower, bias="high", converged=upper.converged))
+        interval = ConfidenceInterval(max(low, floor), high)
+        value = max(upper.value, floor)
+        return cls(lower, replace(upper, value=value, confidence_interval=interval, _summary=None))
+
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values, ready for JSON."""
         return {

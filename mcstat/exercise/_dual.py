@@ -133,7 +133,7 @@ def certify(
     program, _ = build(fitted.integrand, fitted.sampling.points)
     in_python = any(isinstance(stage, PythonStage) for stage in program.stages)
     budget = _BUDGET / (_PYTHON_MARKUP if in_python else 1)
-    n_samples = n_samples or _power_of_two(budget / program.cost, 2**14, 2**20)
+    n_samples = n_samples or power_of_two(budget / program.cost, 2**14, 2**20)
     lower = run(fitted.integrand, fitted.sampling, replace(goal, n_samples=n_samples), seed)
 
     sampling = replace(fitted.sampling, points=PseudoRandomSource())
@@ -141,8 +141,8 @@ def certify(
     # Without the European value as a control, inner paths are noisy and need a larger part.
     is_noisy = evaluator.problem.european is None
     affordable = budget * (2 if is_noisy else 0.5) / max(inner_cost, 1)
-    inner = inner or _power_of_two(math.sqrt(affordable * (8 if is_noisy else 0.25)), 64, 2**12)
-    planned = outer or _power_of_two(affordable / inner, 128, 2**12)
+    inner = inner or power_of_two(math.sqrt(affordable * (8 if is_noisy else 0.25)), 64, 2**12)
+    planned = outer or power_of_two(affordable / inner, 128, 2**12)
     settings = evaluator, inner, inner_cost, sampling.n_threads
     thinning, n_pilot = _Thinning(), planned // _PILOT_SHARE
     if inner_cost and n_pilot >= _MIN_PILOT:
@@ -152,12 +152,16 @@ def certify(
     return Bounds._from_gap(lower, run(_Gap(*settings, thinning), sampling, goal, seed, "gap"))
 
 
-def _refuse_impossible(sampling: Sampling, n_dates: int) -> None:
+def require_randomised(sampling: Sampling) -> None:
     if not sampling.points.randomized:
         raise ValueError(
             f"generator is an unrandomised {sampling.points.name} sequence, which has no error bar "
             "and so gives no bounds. Randomise it."
         )
+
+
+def _refuse_impossible(sampling: Sampling, n_dates: int) -> None:
+    require_randomised(sampling)
     if n_dates > MAX_DATES:
         raise ValueError(
             f"payoff has {n_dates:,} exercise dates, and the limit for bounds is {MAX_DATES:,}, "
@@ -165,7 +169,7 @@ def _refuse_impossible(sampling: Sampling, n_dates: int) -> None:
         )
 
 
-def _power_of_two(target: float, low: int, high: int) -> int:
+def power_of_two(target: float, low: int, high: int) -> int:
     return 2 ** round(math.log2(min(max(target, low), high)))
 
 

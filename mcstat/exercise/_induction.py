@@ -68,7 +68,7 @@ class Induction:
     def value(self) -> float:
         """Today's value on the training paths, once every date is decided."""
         value = float(self.held.mean())
-        _require_finite(value)
+        require_finite(value)
         return value
 
     def lesson(self, date: int) -> Lesson:
@@ -106,7 +106,7 @@ class Induction:
         if self.scheme.shows_value:
             features = np.vstack([features, values])
         held = self.held[:n]
-        _require_finite(features.max() - features.min() + held.max())
+        require_finite(features.max() - features.min() + held.max())
         if not self.scheme.realised:
             return features.T, held
         chosen = np.flatnonzero(values > 0)
@@ -137,7 +137,7 @@ def run_stored(executor: Executor, tiles: TileTable, stages: list[Stage]) -> Non
         executor.run(tiles, first, min(first + executor.chunk_tiles, len(tiles)), 0, stages)
 
 
-def _require_finite(witness: float) -> None:
+def require_finite(witness: float) -> None:
     if not np.isfinite(witness):
         raise ValueError(
             "Some training paths were NaN or infinite. Look for a parameter so large that the "

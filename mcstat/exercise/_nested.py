@@ -2,24 +2,20 @@
 
 import copy
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mcstat._engine.executor import store
-from mcstat._engine.integrand import Draws
 from mcstat._engine.program import NO_ROWS, Program, PythonStage
 from mcstat._engine.tiles import Span
 from mcstat._kernels import stopping, transfer
 from mcstat._typing import FloatArray, Rows
-from mcstat._validation import TIME_TOLERANCE
 from mcstat.exercise._policy import NEVER, Evaluator
-from mcstat.exercise._problem import Observed
+from mcstat.exercise._stepping import Stepper
 from mcstat.generators._pseudo import PseudoRandomSource
-from mcstat.models._path_rows import PathRows, State
-from mcstat.models._source import PathSource
-from mcstat.models._timeline import merge_times
+from mcstat.models._path_rows import PathRows
 
 _TILE_DOUBLES = 2**13
 _POOL_DOUBLES = 2**22  # the most that the inner paths of one batch should hold, under Python
@@ -36,42 +32,15 @@ class Step:
     outcome: Rows
 
 
-class InnerPaths:
-    """The steps of an evaluator's inner paths.
-
-    A path carries its state and its discount factor from step to step, and the contract's memory.
-    If the contract cannot resume from that, it carries all the past that the contract looks at.
-    """
+class InnerPaths(Stepper):
+    """The steps of an evaluator's inner paths."""
 
     def __init__(self, evaluator: Evaluator, template: PathRows, n_memory: int) -> None:
+        super().__init__(evaluator.problem, template, n_memory)
         self.evaluator = evaluator
-        self.problem = evaluator.problem
-        self.claim = self.problem.right.claim
-        self.template = template
-        self.n_memory = n_memory if self.claim.resumes else 0
-        self.remembered = self.claim.memory(self.problem.dates[-1])
         self.steps = [self._step(date) for date in range(len(self.problem.dates) - 1)]
         stages = [stage for step in self.steps for stage in step.program.stages]
         self.is_compiled = not any(isinstance(stage, PythonStage) for stage in stages)
-
-    def carried(self, date: int, path: PathRows, memory: Rows) -> Rows:
-        """The rows that inner paths take from `path` on `date`."""
-        past = path.at(self._past_times(date))
-        return np.concatenate([*(rows.ravel() for rows in past.rows), memory[: self.n_memory]])
-
-    def emit_outcome(
-        self, program: Program, date: int, path: PathRows, value: Rows, stopped: Rows
-    ) -> Rows:
-        """Today's worth of stopping on `date`, less the European value if that is known.
-
-        The European value is a martingale, so taking it from every outcome changes no difference
-        between them, and removes nearly all their noise.
-        """
-        cash = path.discounted(program, value, self.problem.dates[date])
-        if self.problem.european is None:
-            return cash
-        control = self.problem.european.emit_at_stop(program, stopped, value)
-        return program.linear([1, -1], np.array([cash, control]))
 
     def emit_means(
         self,
@@ -110,24 +79,12 @@ class InnerPaths:
         program.add(stage)
         return out
 
-    def _past_times(self, date: int) -> FloatArray:
-        now = self.problem.dates[date]
-        past = self.remembered[self.remembered < now - TIME_TOLERANCE]
-        return np.append(past[:0] if self.claim.resumes else past, now)
-
     def _step(self, date: int) -> Step:
         program, dates = Program(), self.problem.dates
-        past, memory = self._allocate_past(program, date), program.allocate((self.n_memory,))
-        path = self._extend(program, past, dates[date + 1])
-        if self.claim.resumes:
-            exercise = self.claim.emit_resumed(program, path, dates[date], dates[date + 1], memory)
-        else:
-            exercise = self.claim.emit_exercise(program, path, dates[date + 1 : date + 2])
-        seen = Observed.of(path.at(dates[date + 1]), exercise)[0]
+        before, path, seen = self.emit_step(program, date, PseudoRandomSource().emit, "incremental")
         stopped = program.constant(NEVER)
         self.evaluator.emit_decision(program, date + 1, seen, stopped)
         outcome = self.emit_outcome(program, date + 1, path, seen.value, stopped)
-        before = self.carried(date, past, memory)
         if date + 2 < len(dates):
             return Step(
                 program, before, self.carried(date + 1, path, seen.memory), stopped, outcome
@@ -135,39 +92,6 @@ class InnerPaths:
         # Every path ends here, and those that were not exercised get nothing.
         outcome = program.clip(outcome, 0, np.inf)
         return Step(program, before, NO_ROWS, program.constant(date + 1), outcome)
-
-    def _allocate_past(self, program: Program, date: int) -> PathRows:
-        past = self.template.at(self._past_times(date))
-        values, factors, discounts = (program.allocate(rows.shape) for rows in past.rows)
-        random_discount = None if past.random_discount is None else discounts
-        return replace(past, values=values, factors=factors, random_discount=random_discount)
-
-    def _extend(self, program: Program, past: PathRows, end: float) -> PathRows:
-        """Simulate on from the end of `past`, through the same nodes as the outer paths."""
-        start, nodes = past.times[-1], self.problem.source.nodes
-        inside = (nodes > start + TIME_TOLERANCE) & (nodes < end + TIME_TOLERANCE)
-        source = PathSource(self.problem.dynamics, np.append(start, nodes[inside]), "incremental")
-        uniforms = PseudoRandomSource().emit(program, source.n_normals + source.n_uniforms)
-        draws = Draws.from_uniforms(program, uniforms, source.n_normals)
-        future = source.emit(program, draws, State(past.values[-1], past.factors[-1]))
-        random_discount = None
-        if past.random_discount is not None and future.random_discount is not None:
-            later = program.product(future.random_discount[1:], past.random_discount[-1])
-            random_discount = np.append(past.random_discount, later)
-        times = merge_times([past.times, future.times])
-        discount = self.template.at(times).discount
-        if random_discount is not None:
-            # The number beside a random discount factor need not be the same from every start.
-            drift = past.discount[-1] * future.discount[1:] / discount[len(past.times) :]
-            program.affine(later, drift, out=later)
-        return replace(
-            past,
-            times=times,
-            values=np.concatenate([past.values, future.values[1:]]),
-            factors=np.concatenate([past.factors, future.factors[1:]]),
-            discount=discount,
-            random_discount=random_discount,
-        )
 
 
 def _padded(groups: list[Rows], size: int) -> Rows:

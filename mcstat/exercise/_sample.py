@@ -83,7 +83,7 @@ class Given(Sample):
         self.n_threads = n_threads
         self.dynamics = problem.dynamics
         self.times = problem.right.times
-        self.template = _template(problem.source).at(self.times)
+        self.template = path_template(problem.source).at(self.times)
         paths = X if isinstance(X, Paths) else self._paths_from_table(X)
         self.n_paths = len(paths)
         if not self.n_paths:
@@ -188,7 +188,7 @@ class Given(Sample):
         return array
 
 
-def _template(source: PathSource) -> PathRows:
+def path_template(source: PathSource) -> PathRows:
     """A path of the model in a program that never runs, to show its layout and its discounting."""
     program = Program()
     draws = Draws(program.allocate((source.n_normals,)), program.allocate((source.n_uniforms,)))

@@ -1,0 +1,189 @@
+"""An exercise boundary of a simple form, optimised date by date."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from mcstat._engine.executor import Executor
+from mcstat._engine.program import Program
+from mcstat._engine.sampling import Sampling
+from mcstat._kernels import thresholds
+from mcstat._typing import FloatArray, RandomStateLike, Rows
+from mcstat.exercise._base import PolicyEstimator
+from mcstat.exercise._features import automatic_features
+from mcstat.exercise._induction import Induction, RegressionPolicy, Scheme, run_stored
+from mcstat.exercise._learners import MIN_PATHS, Continuation, Learner, Lesson
+from mcstat.exercise._policy import Policy
+from mcstat.exercise._polynomial import Scaling, tile_table
+from mcstat.exercise._problem import StoppingProblem
+from mcstat.exercise._sample import Sample
+from mcstat.models._base import Model
+from mcstat.payoffs._early_exercise import EarlyExercise
+
+_PILOT_PATHS = 2048
+_ENOUGH_CASES = 128  # to place the levels, and to be worth a slope
+_N_ANGLES = 13
+_ROUNDING = 1e-9
+
+
+class ParametricBoundary(PolicyEstimator):
+    """Exercise once the payout reaches a threshold, and choose each date's to earn the most.
+
+    The thresholds are optimised backwards from the last date, each with the later ones fixed. On a
+    call or a put with one factor, the best policy has this form. With more factors, the threshold
+    moves in a straight line with the second: Heston's variance, an Asian's spot, or the runner-up
+    of a best-of. The policy sees no others, and `bounds` shows what that costs.
+
+    Parameters
+    ----------
+    model : Model
+        From `mcstat.models`.
+    payoff : American or Bermudan
+        From `mcstat.payoffs`.
+    n_train : int, default=100_000
+        The paths that `fit` simulates.
+    construction, generator, n_replicates, variance_reduction, random_state, n_threads, n_jobs
+        As for `mcstat.Pricer`.
+
+    Attributes
+    ----------
+    thresholds_, slopes_ : ndarray of shape (n_dates,)
+        Exercise needs a payout of at least ``threshold + slope * second factor``. An infinite
+        threshold means never.
+    exercise_times_, in_sample_value_, model_, payoff_, construction_, variance_reduction_
+        As for `LongstaffSchwartz`.
+
+    Examples
+    --------
+    >>> from mcstat.exercise import ParametricBoundary
+    >>> from mcstat.models import GBM
+    >>> from mcstat.payoffs import American, Vanilla
+    >>> put = American(Vanilla(strike=40, maturity=1, kind="put"), n_dates=5)
+    >>> rule = ParametricBoundary(GBM(36, 0.06, 0.2), put, random_state=0).fit()
+    >>> round(rule.estimate().value, 1)
+    4.4
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        payoff: EarlyExercise,
+        *,
+        n_train: int = 100_000,
+        construction: str = "auto",
+        generator: Any = "sobol",
+        n_replicates: int = 32,
+        variance_reduction: Any = None,
+        random_state: RandomStateLike = None,
+        n_threads: int | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.model = model
+        self.payoff = payoff
+        self.n_train = n_train
+        self.construction = construction
+        self.generator = generator
+        self.n_replicates = n_replicates
+        self.variance_reduction = variance_reduction
+        self.random_state = random_state
+        self.n_threads = n_threads
+        self.n_jobs = n_jobs
+
+    def _learn(
+        self, problem: StoppingProblem, sample: Sample, sampling: Sampling, seed: int
+    ) -> Policy:
+        scheme = Scheme(automatic_features(problem), realised=True, shows_value=True)
+        induction = Induction(problem, scheme, sample)
+        continuations = induction.continuations(_Search(problem, sampling.n_threads))
+        self.in_sample_value_ = induction.value()
+        lines: list[Any] = [*continuations, _Line(0.0)]
+        self.thresholds_ = np.array([line.threshold for line in lines])
+        self.slopes_ = np.array([line.slope for line in lines])
+        return RegressionPolicy(scheme, continuations)
+
+    def continuation_values(self, X: Any) -> NoReturn:
+        """Not available: this method never estimates what waiting is worth."""
+        raise ValueError(
+            "ParametricBoundary learns where to exercise, not what waiting is worth, so it has no "
+            "continuation values. See thresholds_ and exercise_boundary(), or use StatePartition."
+        )
+
+
+@dataclass(frozen=True)
+class _Line(Continuation):
+    """The payout that exercise needs. Its inputs are the features, and then the payout."""
+
+    threshold: float
+    slope: float = 0.0
+
+    def emit(self, program: Program, features: Rows, wanted: Rows) -> Rows:
+        return program.affine(features[1], self.slope, self.threshold)
+
+
+@dataclass(frozen=True)
+class _Search(Learner):
+    """A grid search that zooms in. The objective is a step function, so it has no gradient."""
+
+    problem: StoppingProblem
+    n_threads: int | None
+
+    def learn(self, lesson: Lesson) -> Continuation:
+        pilot = self._undecided(lesson, _PILOT_PATHS)
+        if len(pilot) < _ENOUGH_CASES:
+            pilot = self._undecided(lesson, lesson.n_paths)
+        if len(pilot) < MIN_PATHS:
+            return _Line(np.inf)
+        slope = self._best_slope(lesson, pilot)
+        (level,), (gain,) = self._best_levels(lesson, pilot, np.array([slope]), n_rounds=3)
+        return _Line(level, slope) if gain > 0 else _Line(np.inf)
+
+    def _undecided(self, lesson: Lesson, n_paths: int) -> FloatArray:
+        """The inputs of those of the first paths on which exercise might be right."""
+        inputs, _ = lesson.head(min(n_paths, lesson.n_paths))
+        low, high = self.problem.window[lesson.date]
+        return inputs[(inputs[:, -1] > low) & (inputs[:, -1] < high)]
+
+    def _best_slope(self, lesson: Lesson, pilot: FloatArray) -> float:
+        if pilot.shape[1] < 3 or len(pilot) < _ENOUGH_CASES:
+            return 0.0
+        other_scale, value_scale = Scaling.of(pilot[:, [1, -1]]).scales
+        if not other_scale or not value_scale:
+            return 0.0
+        angle, reach = 0.0, np.pi / 2
+        for _ in range(2):
+            angles = np.linspace(angle - reach, angle + reach, _N_ANGLES + 2)[1:-1]
+            slopes = np.tan(angles) * other_scale / value_scale
+            best = self._best_levels(lesson, pilot, slopes, n_rounds=2)[1].argmax()
+            angle, reach = angles[best], angles[1] - angles[0]
+        return float(slopes[best])
+
+    def _best_levels(
+        self, lesson: Lesson, pilot: FloatArray, slopes: FloatArray, n_rounds: int
+    ) -> tuple[FloatArray, FloatArray]:
+        """For each slope, the best threshold and what it gains over never exercising."""
+        heights = np.sort(pilot[:, -1] - slopes[:, None] * pilot[:, 1])
+        levels = heights[:, np.linspace(0, len(pilot) - 1, thresholds.N_LEVELS).astype(int)]
+        # Paths that all pay the same must pass the lowest level, whatever the rounding.
+        levels[:, 0] -= _ROUNDING * np.abs(levels[:, 0])
+        each = np.arange(len(slopes))
+        for _ in range(n_rounds):
+            gains = self._gains(lesson, slopes, levels)
+            best = gains.argmax(axis=1)
+            found = levels[each, best], gains[each, best]
+            sides = np.clip([best - 1, best + 1], 0, thresholds.N_LEVELS - 1)
+            levels = np.linspace(*levels[each, sides], thresholds.N_LEVELS, axis=1)
+        return found
+
+    def _gains(self, lesson: Lesson, slopes: FloatArray, levels: FloatArray) -> FloatArray:
+        program = Program()
+        cases = lesson.emit_cases(program)
+        program.cost += 2 * len(slopes)
+        executor = Executor(program, self.n_threads)
+        tiles = tile_table(lesson.n_paths, executor.width)
+        records = np.empty((len(tiles), *levels.shape))
+        low, high = self.problem.window[lesson.date]
+        value, other = cases.features[-1], cases.features[1]
+        sink = thresholds.Gains(value, other, cases.target, low, high, slopes, levels, records)
+        run_stored(executor, tiles, [sink])
+        return records.sum(axis=0)

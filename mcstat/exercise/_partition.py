@@ -1,0 +1,229 @@
+"""State-space partitioning: dynamic programming on a Markov chain between cells."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from mcstat._engine.executor import collect, load
+from mcstat._engine.program import NO_ROWS, Program
+from mcstat._engine.sampling import Sampling
+from mcstat._engine.tiles import Span
+from mcstat._kernels import cells as kernel
+from mcstat._typing import FloatArray, IntArray, RandomStateLike, Rows
+from mcstat._validation import check_count
+from mcstat.exercise._base import PolicyEstimator
+from mcstat.exercise._features import Features, automatic_features
+from mcstat.exercise._induction import require_finite
+from mcstat.exercise._learners import MIN_PATHS
+from mcstat.exercise._policy import Policy
+from mcstat.exercise._problem import Observed, StoppingProblem
+from mcstat.exercise._sample import Sample
+from mcstat.models._base import Model
+from mcstat.models._path_rows import PathRows
+from mcstat.payoffs._early_exercise import EarlyExercise
+
+MAX_CELLS = 2**16
+_PILOT_PATHS_PER_CELL = 64
+_TALLY_PATHS = 2**19  # at a time, so that Ctrl-C is heard
+
+
+class StatePartition(PolicyEstimator):
+    """Cut the states into cells, count the moves between them, and solve that Markov chain.
+
+    On each date the cells hold about equal shares of the training paths, and the policy exercises
+    in a cell if its mean payout is at least the chain's value of waiting. The cells span the two
+    leading automatic features of `LongstaffSchwartz`, such as a price and its variance. The policy
+    sees no others, and `bounds` shows what that costs.
+
+    Parameters
+    ----------
+    model : Model
+        From `mcstat.models`.
+    payoff : American or Bermudan
+        From `mcstat.payoffs`.
+    n_cells : int, optional
+        The most cells on one date, up to 65,536. By default it grows with the training paths.
+    n_train : int, default=100_000
+        The paths that `fit` simulates.
+    construction, generator, n_replicates, variance_reduction, random_state, n_threads, n_jobs
+        As for `mcstat.Pricer`.
+
+    Attributes
+    ----------
+    transition_matrices_ : list of n_dates - 1 sparse arrays
+        The probability of moving from each cell of one date to each cell of the next. Cells are
+        in order of the first feature, and then of the second. An empty one has a row of zeros.
+    in_sample_value_ : float
+        The chain's own value. It is no bound.
+    exercise_times_, model_, payoff_, construction_, variance_reduction_
+        As for `LongstaffSchwartz`.
+
+    Examples
+    --------
+    >>> from mcstat.exercise import StatePartition
+    >>> from mcstat.models import GBM
+    >>> from mcstat.payoffs import American, Vanilla
+    >>> put = American(Vanilla(strike=40, maturity=1, kind="put"), n_dates=5)
+    >>> chain = StatePartition(GBM(36, 0.06, 0.2), put, n_cells=50, random_state=0).fit()
+    >>> round(chain.estimate().value, 1), chain.transition_matrices_[1].shape
+    (4.4, (50, 50))
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        payoff: EarlyExercise,
+        *,
+        n_cells: int | None = None,
+        n_train: int = 100_000,
+        construction: str = "auto",
+        generator: Any = "sobol",
+        n_replicates: int = 32,
+        variance_reduction: Any = None,
+        random_state: RandomStateLike = None,
+        n_threads: int | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.model = model
+        self.payoff = payoff
+        self.n_cells = n_cells
+        self.n_train = n_train
+        self.construction = construction
+        self.generator = generator
+        self.n_replicates = n_replicates
+        self.variance_reduction = variance_reduction
+        self.random_state = random_state
+        self.n_threads = n_threads
+        self.n_jobs = n_jobs
+
+    def _learn(
+        self, problem: StoppingProblem, sample: Sample, sampling: Sampling, seed: int
+    ) -> Policy:
+        n_cells = self.n_cells
+        if n_cells is not None:
+            n_cells = check_count("n_cells", n_cells, at_most=MAX_CELLS)
+        chain = _Chain(problem, sample, n_cells)
+        policy, self.transition_matrices_, self.in_sample_value_ = chain.solve()
+        return policy
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Slabs along the first feature, each cut in its own way along the second."""
+
+    edges: list[FloatArray]  # for each feature, (cells so far, edges in each)
+
+    @classmethod
+    def of(cls, pilot: FloatArray, n_cells: int) -> Self:
+        """Equal shares of `pilot`, of shape (n_paths, n_features)."""
+        ordered = pilot[pilot[:, 0].argsort(kind="stable")]
+        has_second = bool(np.ptp(pilot[:, 1:], axis=0).any())
+        n_slabs = n_cells // round(n_cells**0.45) if has_second else n_cells
+        # A feature with few values, such as whether a barrier is hit, leaves more to the second.
+        cuts = np.unique(_quantiles(ordered[:, 0], n_slabs))
+        cuts = cuts[cuts < ordered[-1, 0]]
+        if not has_second:
+            return cls([cuts[None]])
+        slabs = np.split(ordered[:, 1], ordered[:, 0].searchsorted(cuts, side="right"))
+        inner = [_quantiles(np.sort(slab), n_cells // len(slabs)) for slab in slabs]
+        return cls([cuts[None], np.array(inner)])
+
+    def __len__(self) -> int:
+        return len(self.edges[-1]) + self.edges[-1].size
+
+    def emit(self, program: Program, features: Rows) -> Rows:
+        cells = program.constant(0)
+        for feature, edges in zip(features, self.edges, strict=False):
+            program.add(kernel.Subdivide(feature, edges, cells), cost=edges.shape[1].bit_length())
+        return cells
+
+
+def _quantiles(ordered: FloatArray, n_parts: int) -> FloatArray:
+    return ordered[(np.arange(1, n_parts) * len(ordered) - 1) // n_parts]
+
+
+@dataclass(frozen=True)
+class _CellPolicy(Policy):
+    features: Features
+    grids: list[_Grid]
+    # What waiting is worth over exercise in each cell. Unlike the worth itself, it is nearly level
+    # across a cell, so it decides all the cell's paths alike.
+    time_values: list[FloatArray]
+
+    def emit_continuation(self, program: Program, date: int, seen: Observed, wanted: Rows) -> Rows:
+        cells = self.grids[date].emit(program, self.features.emit(program, seen))
+        out = program.allocate()
+        program.add(kernel.AddByCell(seen.value, self.time_values[date], cells, out))
+        return out
+
+
+class _Chain:
+    """The training paths, and the Markov chain that they make."""
+
+    def __init__(self, problem: StoppingProblem, sample: Sample, n_cells: int | None) -> None:
+        self.problem = problem
+        self.features = automatic_features(problem)
+        self.n_paths, self.n_threads = sample.n_paths, sample.n_threads
+        self.states, self.payouts, self.random_discounts = sample.record(self._emit_records)
+        # Narrow cells are noisy and wide ones are blunt. This balances the two.
+        n_features = self.states.shape[-1]
+        balanced = round(1.5 * self.n_paths ** (n_features / (n_features + 2)))
+        self.n_cells = n_cells or min(balanced, MAX_CELLS)
+
+    def solve(self) -> tuple[_CellPolicy, list[sparse.csr_array], float]:
+        """The policy, the transition matrices, and the chain's value today."""
+        last = len(self.problem.dates) - 1
+        _, cells, counts, payouts = self._survey(last)
+        values = np.maximum(payouts, 0)
+        grids, time_values, matrices = [], [], []
+        for date in reversed(range(last)):
+            later = cells
+            grid, cells, counts, payouts = self._survey(date)
+            shape, shares = (len(grid), len(values)), 1 / np.maximum(counts, 1)[cells]
+            matrices.append(prices := _tally(shares, cells, later, shape))
+            if self.random_discounts.size:
+                shares *= self.random_discounts[:, date + 1] / self.random_discounts[:, date]
+                prices = _tally(shares, cells, later, shape)
+            waiting = self.discounts[date + 1] / self.discounts[date] * (prices @ values)
+            time_values.append(np.where(counts >= MIN_PATHS, waiting - payouts, np.inf))
+            values = np.where((time_values[-1] <= 0) & self.problem.is_open(date), payouts, waiting)
+            grids.append(grid)
+        first_discounts = self.random_discounts[:, 0] if self.random_discounts.size else 1
+        value = float(self.discounts[0] * (first_discounts * values[cells]).mean())
+        require_finite(value)
+        return _CellPolicy(self.features, grids[::-1], time_values[::-1]), matrices[::-1], value
+
+    def _emit_records(self, program: Program, path: PathRows) -> tuple[Rows, Rows, Rows]:
+        seen, path = self.problem.observe(program, path), path.at(self.problem.dates)
+        self.discounts = path.discount
+        states = [self.features.emit(program, seen[k])[:2] for k in range(len(path.times))]
+        random_discounts = NO_ROWS if path.random_discount is None else path.random_discount
+        return np.array(states), seen.value, random_discounts
+
+    def _survey(self, date: int) -> tuple[_Grid, IntArray, IntArray, FloatArray]:
+        """One date's grid, the cell of each path, and the count and mean payout of each cell."""
+        states, payouts = self.states[:, date], self.payouts[:, date]
+        require_finite(states.max() + payouts.max())
+        n_pilot = min(_PILOT_PATHS_PER_CELL * self.n_cells, _TALLY_PATHS)
+        grid, program = _Grid.of(states[:n_pilot], self.n_cells), Program()
+        rows = grid.emit(program, load(program, states))
+        (found,) = collect(program, [rows], Span.of(self.n_paths), n_threads=self.n_threads)
+        cells = found.astype(np.intp)
+        counts = np.bincount(cells, minlength=len(grid))
+        return grid, cells, counts, np.bincount(cells, payouts, len(grid)) / np.maximum(counts, 1)
+
+
+def _tally(
+    weights: FloatArray, origins: IntArray, ends: IntArray, shape: tuple[int, int]
+) -> sparse.csr_array:
+    """The total weight of the paths that make each move."""
+    if shape[0] * shape[1] <= len(weights):
+        totals = np.bincount(origins * shape[1] + ends, weights, shape[0] * shape[1])
+        return sparse.csr_array(totals.reshape(shape))
+    matrix = sparse.csr_array(shape)
+    for first in range(0, len(weights), _TALLY_PATHS):
+        part = slice(first, first + _TALLY_PATHS)
+        matrix += sparse.csr_array((weights[part], (origins[part], ends[part])), shape)
+    return matrix
