@@ -171,8 +171,8 @@ class _Search(Learner):
             gains = self._gains(lesson, slopes, levels)
             best = gains.argmax(axis=1)
             found = levels[each, best], gains[each, best]
-            sides = np.clip([best - 1, best + 1], 0, thresholds.N_LEVELS - 1)
-            levels = np.linspace(*levels[each, sides], thresholds.N_LEVELS, axis=1)
+            below, above = levels[each, np.clip([best - 1, best + 1], 0, thresholds.N_LEVELS - 1)]
+            levels = np.linspace(below, above, thresholds.N_LEVELS, axis=1)
         return found
 
     def _gains(self, lesson: Lesson, slopes: FloatArray, levels: FloatArray) -> FloatArray:

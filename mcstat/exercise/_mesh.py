@@ -145,7 +145,7 @@ class StochasticMesh(PolicyEstimator):
         """
         fitted = self._require_fitted()
         upper = check_choice("upper", upper, ["mesh", "dual"])
-        dual_sizes = {"n_outer": n_outer, "n_inner": n_inner}
+        dual_sizes: dict[str, Any] = {"n_outer": n_outer, "n_inner": n_inner}
         for name, size in (dual_sizes if upper == "mesh" else {"n_meshes": n_meshes}).items():
             if size is not None:
                 raise ValueError(f"{name} has no use with upper={upper!r}, got {size}.")

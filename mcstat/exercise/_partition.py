@@ -187,7 +187,8 @@ class _Chain:
                 shares *= self.random_discounts[:, date + 1] / self.random_discounts[:, date]
                 prices = _tally(shares, cells, later, shape)
             waiting = self.discounts[date + 1] / self.discounts[date] * (prices @ values)
-            time_values.append(np.where(counts >= MIN_PATHS, waiting - payouts, np.inf))
+            paying = np.bincount(cells, self.payouts[:, date] > 0, len(grid))
+            time_values.append(np.where(paying >= MIN_PATHS, waiting - payouts, np.inf))
             values = np.where((time_values[-1] <= 0) & self.problem.is_open(date), payouts, waiting)
             grids.append(grid)
         first_discounts = self.random_discounts[:, 0] if self.random_discounts.size else 1
