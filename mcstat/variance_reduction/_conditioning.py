@@ -103,6 +103,9 @@ class Conditioning(Technique):
             _question_mean(self._plain, problem, pilot)
             return unchanged
         assert isinstance(problem, Pricing)
+        if np.all(problem.deterministic):
+            self.methods_ = [None] * len(problem.claims)
+            return unchanged
         layer = functools.partial(_condition, n_payoffs=len(problem.claims))
         claims = layer(problem).claims
         self.methods_ = [c.method if isinstance(c, Conditioned) else None for c in claims]

@@ -1,7 +1,7 @@
 """Importance sampling."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,13 +17,14 @@ from mcstat.variance_reduction._esscher import EsscherFamily, Tilted, family_nam
 from mcstat.variance_reduction._pilot import Pilot
 from mcstat.variance_reduction._problems import without_rejection
 from mcstat.variance_reduction._proposal import FamilyTuner, check_reach, propose
-from mcstat.variance_reduction._scores import Probe, terminal_direction, user_order
+from mcstat.variance_reduction._scores import Basis, Probe, terminal_direction, user_order
 from mcstat.variance_reduction._search import Search
 from mcstat.variance_reduction._shift import Shifted, ShiftFamily
-from mcstat.variance_reduction._tuning import Mixture, TiltFamily
-from mcstat.variance_reduction._weighted import Weighted, WeightReport
+from mcstat.variance_reduction._tuning import Mixture
+from mcstat.variance_reduction._weighted import WeightReport
 
 _MAX_PARAMETERS = 8
+_POOR_SHARE = 0.01  # The best shift to a half-space keeps more, even 37 deviations out.
 _CONVINCING_COUNT = 100  # plain samples behind a variance, before it serves in the ratio
 
 
@@ -100,10 +101,8 @@ class ImportanceSampling(Technique):
         if np.all(inner.deterministic):
             return unchanged
         fit = {"shift": self._fit_shift, "esscher": self._fit_tilt}.get(self.method_, self._fit_law)
-        layer = fit(inner, pilot)
-        weighted = layer(inner)
-        assert isinstance(weighted, Weighted)
-        self._report(weighted, pilot)
+        layer, report = fit(inner, pilot)
+        self._report(inner, layer(inner), report, pilot)
         # What suits a conditioned price need not suit the Greeks, which are not conditioned.
         self._layer = unchanged if stack.layers else layer
         return layer
@@ -136,25 +135,33 @@ class ImportanceSampling(Technique):
             )
         return "shift"
 
-    def _fit_shift(self, inner: Integrand, pilot: Pilot) -> Layer:
-        probe, terminal = Probe(inner, pilot, "shift"), terminal_direction(inner)
-        hints = [] if terminal is None else [probe.basis.project(terminal)]
-        centres, self.probabilities_, _ = _search(ShiftFamily(probe), probe, hints, pilot)
-        shifts = probe.basis.expand(centres)
-        self.shifts_ = shifts[:, user_order(inner, inner.dimension)]
-        return functools.partial(Shifted, shifts=shifts, probabilities=self.probabilities_)
+    def _fit_shift(self, inner: Integrand, pilot: Pilot) -> tuple[Layer, WeightReport]:
+        slow, fine = Basis.of(inner), Basis.fine(inner.dimension)
+        best = _find_shifts(inner, slow, pilot)
+        if best.report.effective_share < _POOR_SHARE and fine.size > slow.size:
+            # A payoff may hang on a few steps, which the slow moves of a path cannot single out.
+            again = _find_shifts(inner, fine, pilot)
+            best = max(best, again, key=lambda found: found.report.effective_share)
+        _warn_if_incomplete(best.mixture, best.complete, pilot)
+        self.shifts_ = best.shifts[:, user_order(inner, inner.dimension)]
+        self.probabilities_ = best.mixture.probabilities
+        layer = functools.partial(Shifted, shifts=best.shifts, probabilities=self.probabilities_)
+        return layer, best.report
 
-    def _fit_tilt(self, inner: Integrand, pilot: Pilot) -> Layer:
+    def _fit_tilt(self, inner: Integrand, pilot: Pilot) -> tuple[Layer, WeightReport]:
         assert isinstance(inner, LawIntegrand)
         family = EsscherFamily(inner, pilot)
-        parameters, self.probabilities_, _ = _search(family, family.probe, [], pilot)
+        mixture, complete = Search(family, family.probe, [], pilot).run()
+        _warn_if_incomplete(mixture, complete, pilot)
+        parameters, self.probabilities_, _ = mixture
         laws, members = list(map(family.law, parameters)), list(map(family.member, parameters))
         self.tilts_ = np.array([member.tilt for member in members])
-        return functools.partial(
+        layer = functools.partial(
             Tilted, laws=laws, members=members, probabilities=self.probabilities_
         )
+        return layer, WeightReport(layer(inner), pilot)
 
-    def _fit_law(self, inner: Integrand, pilot: Pilot) -> Layer:
+    def _fit_law(self, inner: Integrand, pilot: Pilot) -> tuple[Layer, WeightReport]:
         def law_of(distribution: object) -> Law:
             law = resolve_law(distribution, "proposal").by_inversion()
             return law.for_points(pilot.sampling.points)
@@ -171,18 +178,19 @@ class ImportanceSampling(Technique):
             self.proposal_ = self.proposal(self.parameter_)
         layer = functools.partial(propose, proposal=law_of(self.proposal_))
         check_reach(layer(inner), pilot)
-        return layer
+        return layer, WeightReport(layer(inner), pilot)
 
-    def _report(self, weighted: Weighted, pilot: Pilot) -> None:
-        report = WeightReport(weighted, pilot)
-        self.effective_share_ = float(report.effective_counts.min() / report.n_samples)
+    def _report(
+        self, inner: Integrand, weighted: Integrand, report: WeightReport, pilot: Pilot
+    ) -> None:
+        self.effective_share_ = report.effective_share
         if fault := report.fault():
             pilot.warn(
                 f"The importance weights degenerate: {fault}. The estimate and its error bar may "
                 "both be too small. Use a proposal that covers where the function is large, with "
                 "tails no lighter than the original's."
             )
-        plain = pilot.score(weighted.inner)
+        plain = pilot.score(inner)
         ratios = np.atleast_1d(plain.ratio_over(pilot.score(weighted)))
         varying = ~np.broadcast_to(weighted.deterministic, ratios.shape)
         seen = plain.effective_count[varying] >= _CONVINCING_COUNT
@@ -190,15 +198,29 @@ class ImportanceSampling(Technique):
         self.variance_ratio_ = ratios if plain.shape else float(ratios[0])
 
 
-def _search(family: TiltFamily, probe: Probe, hints: list[FloatArray], pilot: Pilot) -> Mixture:
-    mixture, complete = Search(family, probe, hints, 2**10 if pilot.exploring else 2**11).run()
+class _Shifts(NamedTuple):
+    shifts: FloatArray
+    mixture: Mixture
+    complete: bool
+    report: WeightReport
+
+
+def _find_shifts(inner: Integrand, basis: Basis, pilot: Pilot) -> _Shifts:
+    probe, terminal = Probe(inner, pilot, "shift", basis), terminal_direction(inner)
+    hints = [] if terminal is None else [basis.project(terminal)]
+    mixture, complete = Search(ShiftFamily(probe), probe, hints, pilot).run()
+    shifts = basis.expand(mixture.parameters)
+    report = WeightReport(Shifted(inner, shifts, mixture.probabilities), pilot)
+    return _Shifts(shifts, mixture, complete, report)
+
+
+def _warn_if_incomplete(mixture: Mixture, complete: bool, pilot: Pilot) -> None:
     if not complete:
         pilot.warn(
             f"ImportanceSampling stopped after finding {len(mixture.parameters)} separate places "
             "that pay, and the estimate may miss others. Give a proposal that is wide in all "
             "directions."
         )
-    return mixture
 
 
 def _check_bounds(value: object) -> FloatArray:

@@ -119,7 +119,7 @@ class Basis:
         """Every draw if they are few. Otherwise, for a path, the slow moves of each noise."""
         n, source = integrand.dimension, source_of(integrand)
         if source is None or n <= _MAX_TIME_MODES:
-            return cls._of_blocks(np.arange(n) * min(n, _MAX_AXES) // n, np.ones(n))
+            return cls.fine(n)
         n_steps, n_noises = source.n_steps, source.dynamics.n_noises
         per_step = source.dynamics.uniforms_per_step
         modes = min(max(_AXES_ON_PATHS // max(n_noises + per_step, 1), 1), _MAX_TIME_MODES)
@@ -136,6 +136,11 @@ class Basis:
         uniforms = slice(integrand.n_normals, integrand.n_normals + source.n_uniforms)
         labels[uniforms] = (periods * per_step + np.arange(per_step)).ravel() + modes * n_noises
         return cls._of_blocks(np.unique(labels, return_inverse=True)[1], sizes)
+
+    @classmethod
+    def fine(cls, n: int) -> Self:
+        """Each of `n` scores, or if they are too many, runs of neighbours."""
+        return cls._of_blocks(np.arange(n) * min(n, _MAX_AXES) // n, np.ones(n))
 
     @classmethod
     def _of_blocks(cls, axes: IntArray, sizes: FloatArray) -> Self:
@@ -170,8 +175,10 @@ class Basis:
 class Probe:
     """Evaluates an integrand at chosen coordinates in its `basis`, for one purpose of a pilot."""
 
-    def __init__(self, integrand: Integrand, pilot: Pilot, purpose: str) -> None:
-        self.basis = Basis.of(integrand)
+    def __init__(
+        self, integrand: Integrand, pilot: Pilot, purpose: str, basis: Basis | None = None
+    ) -> None:
+        self.basis = basis or Basis.of(integrand)
         self.rng = np.random.default_rng(stream_key(pilot.seed, f"pilot/{purpose}"))
         self._n_threads = pilot.sampling.n_threads
         self._inputs = np.empty((MAX_PROBE, self.basis.size))

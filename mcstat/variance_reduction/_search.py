@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcstat._typing import FloatArray
+from mcstat.variance_reduction._pilot import Pilot
 from mcstat.variance_reduction._scores import MAX_PROBE, MAX_SCORE, Probe
 from mcstat.variance_reduction._tuning import (
     Mixture,
@@ -44,8 +45,9 @@ class Search:
     """One search. `hints` are unit directions, in the probe's basis, that are worth a look."""
 
     def __init__(
-        self, family: TiltFamily, probe: Probe, hints: list[FloatArray], n_points: int
+        self, family: TiltFamily, probe: Probe, hints: list[FloatArray], pilot: Pilot
     ) -> None:
+        n_points = 2**10 if pilot.exploring else 2**11
         self._family = family
         self._probe = probe
         self._size = size = probe.basis.size

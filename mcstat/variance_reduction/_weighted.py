@@ -87,7 +87,8 @@ class WeightReport:
         self._log_units = np.nan_to_num(self._log_terms.max(axis=0), neginf=0.0)
         self._terms = np.sign(values) * np.exp(self._log_terms - self._log_units)
         sizes = np.abs(self._terms)
-        self.effective_counts = ratio(sizes.sum(axis=0) ** 2, (sizes**2).sum(axis=0))
+        counts = ratio(sizes.sum(axis=0) ** 2, (sizes**2).sum(axis=0))
+        self.effective_share = float(counts.min() / n)  # for the worst output
 
     def variance_ratios(self) -> FloatArray:
         """The plain variance over this one. It needs no plain sample to pay."""
@@ -98,7 +99,7 @@ class WeightReport:
 
     def fault(self) -> str | None:
         """How the weights degenerate, if they do."""
-        n, fewest = self.n_samples, self.effective_counts.min(initial=np.inf)
+        n, fewest = self.n_samples, self.effective_share * self.n_samples
         if fewest == 0:
             return f"none of {n:,} pilot samples paid"
         if fewest < max(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * n):

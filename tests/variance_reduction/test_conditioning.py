@@ -165,3 +165,9 @@ def test_threads_and_pickling_change_no_bit():
 def test_what_cannot_be_conditioned_is_named(kind, problem, mean, message):
     with pytest.raises(ValueError, match=message):
         fitted(kind, *problem, technique=Conditioning(mean))
+
+
+@pytest.mark.parametrize("technique", ["conditioning", "stratified", "importance-sampling"])
+def test_a_price_with_no_randomness_stays_exact(technique):
+    pricer = fitted(Pricer, GBM(100, 0.05, 0), Vanilla(90, 1), technique=technique)
+    assert_agrees(pricer.estimate(100), 100 - 90 * np.exp(-0.05), max_error=0)

@@ -123,6 +123,15 @@ def test_a_drift_finds_both_sides_of_a_path(generator):
     assert_agrees(pricer.estimate(2**15), 2 * DISCOUNT * tail(6), max_error=3e-11)
 
 
+def test_a_drift_finds_a_single_step_among_many():
+    def leaps(paths):
+        return np.log(paths.values[:, 1] / paths.values[:, 0]) > 0.03 / 36 + 5 * 0.2 / 6
+
+    payoff = PathPayoff(leaps, [20 / 36, 21 / 36, 1])
+    pricer = fitted(Pricer, GBM(100, 0.05, 0.2, max_step=1 / 36), payoff)
+    assert_agrees(pricer.estimate(2**14), DISCOUNT * tail(5), max_error=0.025 * tail(5))
+
+
 def test_every_strike_is_served():
     scores = np.array([0, 4, 8])
     estimate = fitted(Pricer, MODEL, Digital(strike_at(scores), 1)).estimate(2**15)
