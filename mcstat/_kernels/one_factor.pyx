@@ -3,7 +3,7 @@
 The polynomial takes ``z = (level - center) * scale``.
 """
 
-from mcstat._kernels.stage cimport MAX_WIDTH, ExclusiveRow, Stage, Tile, row
+from mcstat._kernels.stage cimport ExclusiveRow, Stage, Tile, row
 
 cdef enum:
     N_TERMS = 6
@@ -22,7 +22,7 @@ cdef struct Curve:
 cdef inline double evaluate(const Curve* curve, double level) noexcept nogil:
     cdef double z = (level - curve.center) * curve.scale
     cdef const double* c = curve.coefficients
-    return c[0] + z * (c[1] + z * (c[2] + z * (c[3] + z * (c[4] + z * c[5]))))
+    return (c[0] + z * c[1]) + z * z * ((c[2] + z * c[3]) + z * z * (c[4] + z * c[5]))
 
 
 cdef class Quintic(Stage):
@@ -83,18 +83,30 @@ cdef class QuinticStepBack(Quintic):
         return 0
 
 
+cdef struct Terms:
+    double strike
+    double sign
+    double center
+    double scale
+
+
 cdef inline void add_powers(
-    ExclusiveRow lanes, const double* z, const double* chosen, const double* y, Py_ssize_t n
+    ExclusiveRow lanes, Terms terms, const double* levels, const double* held, Py_ssize_t n
 ) noexcept nogil:
+    # Partial sums in fixed lanes vectorise without leave to reorder the additions.
     cdef Py_ssize_t i, k
-    cdef double power
+    cdef double[N_TERMS] z
     for i in range(n):
-        power = chosen[i]
-        for k in range(N_POWERS):
-            lanes[k * LANES + i] += power
-            if k < N_TERMS:
-                lanes[(N_POWERS + k) * LANES + i] += power * y[i]
-            power *= z[i]
+        z[0] = 1.0 if terms.sign * (levels[i] - terms.strike) > 0.0 else 0.0
+        z[1] = z[0] * ((levels[i] - terms.center) * terms.scale)
+        # Each power is the product of its two halves, which keeps the chain of products short.
+        for k in range(2, N_TERMS):
+            z[k] = z[k // 2] * z[k - k // 2]
+        for k in range(N_TERMS):
+            lanes[k * LANES + i] += z[k]
+            lanes[(N_POWERS + k) * LANES + i] += z[k] * held[i]
+        for k in range(N_TERMS, N_POWERS):
+            lanes[k * LANES + i] += z[k // 2] * z[k - k // 2]
 
 
 cdef class PowerSums(Stage):
@@ -106,31 +118,26 @@ cdef class PowerSums(Stage):
     cdef const double* levels
     cdef const double* held
     cdef double* sums
-    cdef double strike, sign, center, scale
+    cdef Terms terms
 
     def __init__(self, levels, held, strike, sign, center, scale, sums):
         self.levels, self.held = self.keep_doubles(levels), self.share(held)
-        self.strike, self.sign, self.center, self.scale = strike, sign, center, scale
+        self.terms = Terms(strike, sign, center, scale)
         self.sums = self.share(sums)
 
     cdef int run(self, const Tile* tile) except -1 nogil:
         cdef const double* levels = self.levels + tile.start
         cdef const double* held = self.held + tile.start
         cdef double* sums = self.sums + tile.number * (N_POWERS + N_TERMS)
-        cdef double strike = self.strike, sign = self.sign, center = self.center, scale = self.scale
-        cdef double[MAX_WIDTH] z, chosen
+        cdef Terms terms = self.terms
         cdef double[(N_POWERS + N_TERMS) * LANES] lanes
         cdef double* lane
         cdef Py_ssize_t whole = tile.n // LANES * LANES, i, k
-        for i in range(tile.n):
-            z[i] = (levels[i] - center) * scale
-            chosen[i] = 1.0 if sign * (levels[i] - strike) > 0.0 else 0.0
         for i in range((N_POWERS + N_TERMS) * LANES):
             lanes[i] = 0.0
         for k in range(tile.n // LANES):
-            i = k * LANES
-            add_powers(lanes, &z[i], &chosen[i], held + i, LANES)
-        add_powers(lanes, &z[0] + whole, &chosen[0] + whole, held + whole, tile.n - whole)
+            add_powers(lanes, terms, levels + k * LANES, held + k * LANES, LANES)
+        add_powers(lanes, terms, levels + whole, held + whole, tile.n - whole)
         for k in range(N_POWERS + N_TERMS):
             lane = &lanes[k * LANES]
             sums[k] = 0.0

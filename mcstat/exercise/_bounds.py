@@ -29,7 +29,8 @@ class Bounds:
     >>> from mcstat.models import GBM
     >>> from mcstat.payoffs import American, Vanilla
     >>> put = American(Vanilla(40, 1, "put"), n_dates=5)
-    >>> bounds = LongstaffSchwartz(GBM(36, 0.06, 0.2), put, random_state=0).fit().bounds()
+    >>> lsm = LongstaffSchwartz(GBM(36, 0.06, 0.2), put, random_state=0).fit()
+    >>> bounds = lsm.bounds(n_outer=256, n_inner=1024)
     >>> [round(end, 2) for end in bounds.confidence_interval]
     [4.39, 4.39]
     """
