@@ -1,5 +1,6 @@
 """How unevenly points fill the unit cube."""
 
+import itertools
 import math
 
 import numpy as np
@@ -13,6 +14,7 @@ _L2_KINDS = ["L2-star", "CD", "WD", "MD"]
 _MAX_BOXES = 2 * 10**10
 _MAX_EXACT_DIMENSION = 1000
 _MAX_L2_TERMS = 10**11
+_L2_TERMS_IN_A_CALL = 2**26  # SciPy cannot be interrupted.
 
 
 def discrepancy(points: ArrayLike, kind: str = "star") -> float:
@@ -65,12 +67,34 @@ def _exact(points: FloatArray, kind: str) -> float:
 
 
 def _mean_square(points: FloatArray, kind: str) -> float:
-    from scipy.stats import qmc
-
     n, d = points.shape
     if n * n * d > _MAX_L2_TERMS:
         raise ValueError(
             f"The {kind} discrepancy of {n:,} points in {d:,} dimensions is past the limit of "
             f"{_MAX_L2_TERMS:.0e} for n**2 * d. Use fewer points."
         )
-    return float(qmc.discrepancy(points, method=kind))
+    result = _in_blocks(points, kind, math.ceil(2 * n * math.sqrt(d / _L2_TERMS_IN_A_CALL)))
+    if not math.isfinite(result):
+        raise ValueError(
+            f"The {kind} discrepancy of {n:,} points in {d:,} dimensions is beyond double "
+            "precision. Use fewer dimensions."
+        )
+    return result
+
+
+def _in_blocks(points: FloatArray, kind: str, n_blocks: int) -> float:
+    from scipy.stats import qmc
+
+    if n_blocks <= 2 or n_blocks > len(points):
+        return float(qmc.discrepancy(points, method=kind))
+    power = 2 if kind == "L2-star" else 1  # SciPy gives the others squared.
+
+    def pair_sum(*blocks: FloatArray) -> float:
+        joined = np.vstack(blocks)
+        return float(len(joined) ** 2 * qmc.discrepancy(joined, method=kind) ** power)
+
+    # The square is a mean over pairs of points, and every pair lies within some two blocks.
+    blocks = np.array_split(points, n_blocks)
+    total = sum(itertools.starmap(pair_sum, itertools.combinations(blocks, 2)))
+    total -= (n_blocks - 2) * sum(map(pair_sum, blocks))
+    return float((max(total, 0) / len(points) ** 2) ** (1 / power))

@@ -48,9 +48,11 @@ def test_hammersley_points_match_the_formula_of_halton_and_zaremba():
 
 
 @pytest.mark.parametrize("kind", ["L2-star", "CD", "WD", "MD"])
-def test_l2_kinds_come_from_scipy(kind):
+def test_l2_kinds_come_from_scipy(kind, monkeypatch):
     points = Sobol().points(64, 10, random_state=0)
     assert discrepancy(points.tolist(), kind.lower()) == qmc.discrepancy(points, method=kind)
+    monkeypatch.setattr("mcstat.generators._discrepancy._L2_TERMS_IN_A_CALL", 7000)  # five blocks
+    assert discrepancy(points, kind) == pytest.approx(qmc.discrepancy(points, method=kind), 1e-10)
 
 
 @pytest.mark.parametrize("generator", [PseudoRandom(), Sobol(None), Halton(), Faure()], ids=repr)
@@ -69,6 +71,7 @@ def test_koksma_hlawka_bound(generator, n):
         (np.zeros((1000, 10)), "star", "L2 kinds"),
         (np.zeros((5000, 2)), "ordinary", "L2 kinds"),
         (np.zeros((10**6, 1)), "CD", "past the limit"),
+        (np.zeros((2, 5000)), "WD", "beyond double precision"),
         ([[0.5, 1.5]], "star", r"points\[0, 1\] must be at most 1"),
         ([0.5, np.nan], "star", "finite"),
         (np.empty((0, 2)), "star", "at least one"),
