@@ -18,6 +18,17 @@ MAX_REPLICATES = 2**16
 _ONE_STRATUM = np.ones(1)
 
 
+def check_n_jobs(n_jobs: object) -> int | None:
+    """Check the ``n_jobs`` argument."""
+    if n_jobs is None:
+        return None
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral):
+        raise TypeError(f"n_jobs must be None or an int, got {describe(n_jobs)}.")
+    if n_jobs == 0:
+        raise ValueError("n_jobs must not be 0. Use None for no workers, or -1 for all.")
+    return int(n_jobs)
+
+
 @dataclass(frozen=True)
 class Sampling:
     """The checked settings that all estimators share."""
@@ -31,14 +42,8 @@ class Sampling:
     def checked(
         cls, points: PointSource, n_replicates: object, n_threads: object, n_jobs: object
     ) -> Self:
-        if n_jobs is not None:
-            if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral):
-                raise TypeError(f"n_jobs must be None or an int, got {describe(n_jobs)}.")
-            if n_jobs == 0:
-                raise ValueError("n_jobs must not be 0. Use None for no workers, or -1 for all.")
-            n_jobs = int(n_jobs)
         replicates = check_count("n_replicates", n_replicates, at_least=2, at_most=MAX_REPLICATES)
-        return cls(points, replicates, check_n_threads(n_threads), n_jobs)
+        return cls(points, replicates, check_n_threads(n_threads), check_n_jobs(n_jobs))
 
     def collect(self, integrand: Integrand, n: int, seed: int, purpose: str) -> FloatArray:
         """The outputs at `n` points of one replicate, of shape (n,) or (n, k); for pilot runs."""

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier, is_regressor
+from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from mcstat._engine.executor import collect
@@ -87,7 +88,9 @@ class Experiment:
         X, *rest = args
         if np.ndim(X) == 1:
             X = np.reshape(X, (-1, 1))
-        if not rest and get_tags(estimator).target_tags.required:
+        # A pipeline's tags do not say that it needs a target.
+        predicts = is_regressor(estimator) or is_classifier(estimator)
+        if not rest and (predicts or get_tags(estimator).target_tags.required):
             if np.shape(X)[1] < 2:
                 raise ValueError(
                     f"{type(estimator).__name__} needs a target, so population must have two or "
@@ -99,6 +102,8 @@ class Experiment:
     def _read(self, fitted: Any) -> Any:
         if callable(self.attribute):
             return self.attribute(fitted)
+        if isinstance(fitted, Pipeline):
+            fitted = fitted[-1]
         for name in _USUAL_ATTRIBUTES if self.attribute is None else [self.attribute]:
             if hasattr(fitted, name):
                 return getattr(fitted, name)

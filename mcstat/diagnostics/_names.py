@@ -1,8 +1,10 @@
 """Names for the estimators in a table or a legend."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
+
+from sklearn.base import BaseEstimator
 
 from mcstat._validation import describe
 from mcstat.diagnostics._inputs import check_estimator
@@ -37,20 +39,29 @@ def by_name(estimators: Any) -> dict[str, Any]:
 
 
 def _describe_differences(estimators: list[Any]) -> list[str]:
-    settings: list[dict[str, Any]] = [getattr(e, "get_params", dict)() for e in estimators]
-    shown = [
-        {key: " ".join(repr(value).split()) for key, value in each.items() if "__" not in key}
-        for each in settings
-    ]
     several_kinds = len(set(map(type, estimators))) > 1
     names = []
-    for estimator, own in zip(estimators, shown, strict=True):
-        differences = ", ".join(
-            f"{key}={text}"
-            for key, text in own.items()
-            if any(other.get(key, text) != text for other in shown)
-        )
-        kind = type(estimator).__name__
+    for estimator in estimators:
+        kind, differences = type(estimator).__name__, ", ".join(_differences(estimator, estimators))
         name = f"{kind}({differences})" if several_kinds and differences else differences or kind
         names.append(name if len(name) <= _MAX_NAME_LENGTH else f"{name[:_MAX_NAME_LENGTH]}...")
     return names
+
+
+def _differences(own: Any, group: list[Any], prefix: str = "") -> Iterator[str]:
+    """The parameters of `own` on which `group` disagrees, by nested name where that is shorter."""
+    settings = list(map(_parameters, group))
+    for key, value in _parameters(own).items():
+        rivals = [each[key] for each in settings if key in each]
+        if _parameters(value) and len(set(map(type, rivals))) == 1:
+            yield from _differences(value, rivals, f"{prefix}{key}__")
+        elif len(set(map(_show, rivals))) > 1:
+            yield f"{prefix}{key}={_show(value)}"
+
+
+def _parameters(value: Any) -> dict[str, Any]:
+    return value.get_params(deep=False) if isinstance(value, BaseEstimator) else {}
+
+
+def _show(value: Any) -> str:
+    return getattr(value, "__name__", None) or " ".join(repr(value).split())

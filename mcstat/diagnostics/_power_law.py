@@ -1,9 +1,10 @@
 """The weighted least-squares fit of ``value = limit + coefficient * step**order``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mcstat._engine.summary import ratio
 from mcstat._typing import FloatArray
 
 _ORDERS = np.linspace(0.1, 5, 50)
@@ -17,7 +18,7 @@ class PowerLaw:
     coefficient: float
     order: float
     influence: FloatArray
-    misfit: float  # The factor, at least 1, by which the residuals exceed the noise.
+    misfit: float  # At least 1: it widens the errors if one power does not describe the values.
 
     def standard_error(self, gradient: FloatArray) -> FloatArray:
         """Of any function of the three parameters, from its gradient along the last axis."""
@@ -32,6 +33,26 @@ def fit_power_law(
     order: float | None,
 ) -> PowerLaw:
     """Fit the coefficient, and whichever of `limit` and `order` is None."""
+    law = _least_squares(steps, values, errors, limit, order)
+    finer = steps < steps.max()
+    if len(set(steps[finer].tolist())) <= (limit is None) + (order is None):
+        return law
+    # A free order absorbs the next power of the step, which hides it from the residuals. It shows
+    # as a drift, beyond noise, when the longest step is left out.
+    other = _least_squares(steps[finer], values[finer], errors[finer], limit, order)
+    drift = np.subtract(*((fit.limit, fit.coefficient, fit.order) for fit in (law, other)))
+    variance, other_variance = (np.sum(fit.influence**2, axis=1) for fit in (law, other))
+    excess = ratio(drift**2 - (other_variance - variance), variance).max()
+    return replace(law, misfit=max(law.misfit, float(np.sqrt(1 + max(excess, 0)))))
+
+
+def _least_squares(
+    steps: FloatArray,
+    values: FloatArray,
+    errors: FloatArray,
+    limit: float | None,
+    order: float | None,
+) -> PowerLaw:
     from scipy.optimize import minimize_scalar
 
     free = np.array([limit is None, True, order is None])

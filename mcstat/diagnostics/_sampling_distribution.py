@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 from mcstat._base import Component
 from mcstat._engine.memory import check_allocation
+from mcstat._engine.sampling import check_n_jobs
 from mcstat._engine.seeds import check_random_state, resolve_seed, stream_key
 from mcstat._typing import RandomStateLike
 from mcstat._validation import check_array, check_callable, check_count, check_flag, describe
@@ -39,7 +40,8 @@ class SamplingDistribution(Component):
         Takes a sample, and returns the ``(low, high)`` of a confidence interval for `true_value`.
     attribute : str or callable, optional
         For an estimator, the fitted attribute to study, or a function of the fitted estimator. By
-        default, the first that exists of ``coef_``, ``location_`` and ``mean_``.
+        default, the first that exists of ``coef_``, ``location_`` and ``mean_``. In a pipeline, a
+        name refers to the last step.
     vectorized : bool, default=False
         If true, `statistic` and `interval` are called as ``f(samples, axis=1)`` on many samples at
         once, of shape (repeats, n) or (repeats, n, d), which is far faster.
@@ -111,7 +113,7 @@ class SamplingDistribution(Component):
         check_random_state(self.random_state)
         self._random_state = self.random_state
         self._n_repeats = check_count("n_repeats", self.n_repeats, at_least=2, at_most=_MAX_REPEATS)
-        self._n_jobs = self.n_jobs
+        self._n_jobs = check_n_jobs(self.n_jobs)
         self._truth = None
         if self.true_value is not None:
             self._truth = check_array("true_value", self.true_value, ndim=None)

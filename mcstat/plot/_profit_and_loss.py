@@ -70,7 +70,10 @@ class ProfitAndLossDisplay(Display):
             for each in results.values()
         ]
         marks = [(mean.value, -risk.value, -shortfall.value) for mean, risk, shortfall in measures]
-        edges = np.histogram_bin_edges(np.append(ends, marks), n_bins)
+        low, high = np.quantile(np.append(ends, marks), [0, 1])
+        if high - low <= 1e-9 * abs(high):  # a certain result
+            low, high = high + np.array([-0.01, 0.01]) * (abs(high) or 1)
+        edges = np.linspace(low, high, n_bins + 1)
         names = ("mean", f"{100 * level:g}% VaR", f"{100 * level:g}% shortfall")
         for position, (label, result) in enumerate(results.items()):
             colour = series_style(position)["color"]

@@ -76,6 +76,8 @@ def test_unnamed_estimators_are_named_by_their_differences():
     methods = [exponential(), exponential(generator="sobol"), exponential(generator="sobol")]
     names = ["generator='pseudo'", "generator='sobol' #2", "generator='sobol' #3"]
     assert compare(methods, 100).name == names
+    pricers = [Pricer(GBM(100, 0, volatility), Vanilla(100, 1)) for volatility in (0.1, 0.2)]
+    assert compare(pricers, 1024, random_state=0).name[1] == "model__volatility=0.2"
     assert not any(method.__sklearn_is_fitted__() for method in methods)
 
 

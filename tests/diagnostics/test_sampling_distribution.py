@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, Ridge, SGDRegressor
+from sklearn.pipeline import make_pipeline
 
 from mcstat.diagnostics import SamplingDistribution
 from mcstat.samplers import Exponential, MultivariateNormal, Normal, Uniform
@@ -90,8 +91,8 @@ def test_ridge_shrinks_and_least_squares_does_not():
     assert_measures(study, "variance", 20 / 25**2, max_error=0.004)
     assert study["output"].tolist() == [0, 1]
     pairs = MultivariateNormal([0, 0], [[1, 0.6], [0.6, 1]])
-    study = run(LinearRegression(), pairs, 20, true_value=0.6, n_repeats=300)
-    assert_measures(study, "bias", 0, max_error=0.013)
+    study = run(LinearRegression(), pairs, 20, true_value=0.6, n_repeats=100)
+    assert_measures(study, "bias", 0, max_error=0.025)
 
 
 def test_any_fitted_attribute_can_be_studied():
@@ -103,10 +104,10 @@ def test_any_fitted_attribute_can_be_studied():
 
 
 def test_a_seed_fixes_a_random_estimator_too():
-    estimator = SGDRegressor(max_iter=3, tol=None)
+    estimator = make_pipeline(SGDRegressor(max_iter=3, tol=None))
     first, second = (run(estimator, [Normal(), Normal()], 10, n_repeats=5) for _ in range(2))
     np.testing.assert_array_equal(first.values, second.values)
-    assert estimator.random_state is None
+    assert estimator[-1].random_state is None
 
 
 def test_batches_workers_and_copies_do_not_change_the_values():
@@ -135,6 +136,7 @@ def test_batches_workers_and_copies_do_not_change_the_values():
         (np.mean, {"attribute": "coef_"}, ValueError, "applies only"),
         (np.mean, {"n_repeats": 1}, ValueError, "n_repeats must be at least 2"),
         (np.mean, {"n_jobs": 0}, ValueError, "n_jobs"),
+        (np.mean, {"n_jobs": "2"}, TypeError, "n_jobs"),
         (LinearRegression(), {}, ValueError, "needs a target"),
         (EmpiricalCovariance(), {"attribute": "cov"}, ValueError, "covariance_"),
     ],

@@ -33,8 +33,16 @@ def test_eulers_bias_is_of_first_order():
 
 @pytest.mark.parametrize("order", [None, 1])
 def test_the_limit_is_extrapolated(order):
-    study = step_bias(euler(), STEPS / 2, 2**15, order=order)
+    study = step_bias(euler(), STEPS / 2, 2**17, order=order)
     assert abs(study.limit - 100) < 4 * study.limit_se < 0.05
+
+
+def test_the_error_of_the_limit_allows_for_the_next_power():
+    # A drift this strong bends the bias, and a free order takes that for a lower power.
+    pricer = euler().set_params(model__rate=0.9)
+    study = step_bias(pricer, STEPS, 2**15)
+    assert 20 * study.standard_error.max() < abs(study.limit - 100) < 2 * study.limit_se
+    assert study.limit_se < abs(study.value[-1] - 100) / 2
 
 
 def test_a_budget_splits_into_cube_roots():
