@@ -98,8 +98,8 @@ def test_integrals(func, bounds, value, max_error):
 def test_unrandomised_halton_reproduces_a_direct_sum():
     integral = Integral(wavy, [(0, 1), (0, 1)], generator=Halton([2, 7], randomize=None))
     estimate = integral.fit_estimate(10_001)
-    n = estimate.n_samples
-    assert estimate.value == pytest.approx(wavy(integral.generator.points(n, 2)).mean(), abs=1e-6)
+    without_origin = (10_001 * estimate.value - 1) / 10_000
+    assert without_origin == pytest.approx(0.026114397, abs=1e-9)
     assert np.isnan(estimate.standard_error)
 
 
@@ -112,6 +112,12 @@ def test_many_outputs_to_a_tolerance(generator):
     assert estimate.converged
     assert np.all(high - low <= 0.02)
     assert_agrees(estimate, [3, 4 / 7, 2, 0], max_error=0.0052)
+
+
+def test_a_function_that_squeezes_survives_a_lone_sample():
+    density = stats.multivariate_normal([0, 0]).pdf
+    mean = Expectation(density, Normal([0, 0]), generator="pseudo", random_state=0)
+    assert_agrees(mean.fit_estimate(2**14 + 1), 1 / (4 * np.pi), max_error=4e-4)
 
 
 def test_threads_do_not_change_the_estimate():

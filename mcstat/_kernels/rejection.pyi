@@ -2,7 +2,7 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from mcstat._kernels.stage import Stage
-from mcstat._typing import FloatArray, IntArray, Rows
+from mcstat._typing import FloatArray, Rows
 
 class TrialUniforms(Stage):
     def __init__(self, counters: int, out: Rows) -> None: ...
@@ -23,14 +23,8 @@ class RejectionLoop(Stage):
 class Backlog(Stage):
     n_left: int
     n_trials: int
-    def __init__(
-        self,
-        seeds: FloatArray,
-        places: IntArray,
-        counters: FloatArray,
-        proposals: FloatArray,
-        margins: FloatArray,
-        out: FloatArray,
-    ) -> None: ...
-    def deal(self, width: int) -> None: ...
-    def settle(self) -> None: ...
+    def __init__(self, seeds: FloatArray, counters: int) -> None: ...
+    def start_pass(self, width: int) -> int: ...
+
+class Settle(Stage):
+    def __init__(self, backlog: Backlog, proposal: Rows, margin: int, out: FloatArray) -> None: ...

@@ -6,6 +6,8 @@ from cpython.sequence cimport PySequence_Fast_ITEMS
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
+import numpy as np
+
 from mcstat._kernels.stage cimport MAX_WIDTH, Stage, Tile, row
 from mcstat._kernels.streams cimport PHILOX_COUNTERS, PHILOX_DRAWS, unit_interval
 from mcstat._kernels.vmath cimport as_bits, from_bits
@@ -13,6 +15,10 @@ from mcstat._kernels.vmath cimport as_bits, from_bits
 cdef extern from "philox.h" nogil:
     void philox_at "mcstat_philox_at"(
         uint64_t key, const uint64_t* counters, uint32_t word2, uint32_t word3, uint64_t* out
+    )
+    void philox_blocks "mcstat_philox_blocks"(
+        uint64_t key, uint64_t base, const uint64_t* counters, size_t n_blocks, uint32_t word2,
+        uint32_t word3, uint64_t* out,
     )
 
 cdef enum:
@@ -42,9 +48,9 @@ cdef inline void scatter(
 
 
 cdef inline Py_ssize_t keep_rejected(
-    Py_ssize_t* places, const double* margins, Py_ssize_t n
+    const Py_ssize_t* places, const double* margins, Py_ssize_t* kept, Py_ssize_t n
 ) noexcept nogil:
-    # Move the places whose margins are not positive to the front, and count them.
+    # Copy and count the places whose margins are not positive. `kept` may overlap from before.
     cdef Py_ssize_t n_left = 0, i, j, first
     cdef uint64_t rejected
     for i in range((n + 63) // 64):
@@ -52,7 +58,7 @@ cdef inline Py_ssize_t keep_rejected(
         for j in range(min(n - first, 64)):
             rejected |= <uint64_t> (not margins[first + j] > 0.0) << j
         while rejected:
-            places[n_left] = places[first + lowest_bit(rejected)]
+            kept[n_left] = places[first + lowest_bit(rejected)]
             rejected &= rejected - 1
             n_left += 1
     return n_left
@@ -71,26 +77,35 @@ cdef class TrialUniforms(Stage):
 
     cdef int run(self, const Tile* tile) except -1 nogil:
         cdef uint64_t[MAX_WIDTH] counters
-        cdef uint64_t[PHILOX_DRAWS] bits
-        cdef double* out
-        cdef Py_ssize_t pair, block, half, first, size, i
+        cdef uint64_t[2 * PHILOX_DRAWS] bits
+        cdef Py_ssize_t pair, first, i
         memcpy(counters, row(tile, self.counters), tile.n * sizeof(double))
         for i in range(tile.n, (tile.n + PHILOX_COUNTERS - 1) // PHILOX_COUNTERS * PHILOX_COUNTERS):
             counters[i] = 0
         for pair in range((self.n_rows + 1) // 2):
-            for block in range((tile.n + PHILOX_COUNTERS - 1) // PHILOX_COUNTERS):
-                first = block * PHILOX_COUNTERS
-                size = min(tile.n - first, <Py_ssize_t> PHILOX_COUNTERS)
+            first = 0
+            while first + 2 * PHILOX_COUNTERS <= tile.n:  # Two blocks at once are faster.
+                philox_blocks(STEP, 0, &counters[first], 2, pair, 0, bits)
+                self.write(tile, bits, pair, first, PHILOX_COUNTERS)
+                first += PHILOX_COUNTERS
+                self.write(tile, bits + PHILOX_DRAWS, pair, first, PHILOX_COUNTERS)
+                first += PHILOX_COUNTERS
+            while first < tile.n:
                 philox_at(STEP, &counters[first], pair, 0, bits)
-                for half in range(min(self.n_rows - 2 * pair, 2)):
-                    out = row(tile, self.out[2 * pair + half]) + first
-                    if size == PHILOX_COUNTERS:
-                        for i in range(PHILOX_COUNTERS):
-                            out[i] = unit_interval(bits[half * PHILOX_COUNTERS + i])
-                    else:
-                        for i in range(size):
-                            out[i] = unit_interval(bits[half * PHILOX_COUNTERS + i])
+                self.write(tile, bits, pair, first, min(tile.n - first, <int> PHILOX_COUNTERS))
+                first += PHILOX_COUNTERS
         return 0
+
+    cdef inline void write(
+        self, const Tile* tile, const uint64_t* bits, Py_ssize_t pair, Py_ssize_t first,
+        Py_ssize_t size,
+    ) noexcept nogil:
+        cdef double* out
+        cdef Py_ssize_t half, i
+        for half in range(min(self.n_rows - 2 * pair, 2)):
+            out = row(tile, self.out[2 * pair + half]) + first
+            for i in range(size):
+                out[i] = unit_interval(bits[half * PHILOX_COUNTERS + i])
 
 
 cdef class RejectionLoop(Stage):
@@ -132,7 +147,7 @@ cdef class RejectionLoop(Stage):
             for i in range(self.n_stages):
                 (<Stage> self.pointers[i]).run(&waiting)
             self.deliver(&waiting, places, trial == 0)
-            n_left = keep_rejected(places, margin, n_left)
+            n_left = keep_rejected(places, margin, places, n_left)
             if n_left == 0:
                 return 0
             # Repeating the last sample to fill a vector costs less than a scalar end to each loop.
@@ -166,52 +181,82 @@ cdef class RejectionLoop(Stage):
 cdef class Backlog(Stage):
     """The accounts of `RejectionLoop`, for a loop in Python over one batch of `seeds`.
 
-    The caller takes turns to `deal` into `counters`, run those trials into `proposals` and
-    `margins`, and `settle` them into `out`. Arrays are C-ordered, with the sample last.
+    Each pass gives `width` consecutive slots to each sample in `places`. As a stage, it writes
+    their counters to a row. It changes as `Settle` runs, so tiles must go in order on one thread.
     """
 
     cdef const double* seeds
-    cdef double* counters
-    cdef double* proposals
-    cdef double* margins
-    cdef double* out
     cdef Py_ssize_t* places
-    cdef Py_ssize_t n_rows, n_samples, n_slots, width
+    cdef Py_ssize_t counters, n_samples, width, n_slots
+    cdef bint accepted  # for the sample whose slots are being settled
     cdef readonly Py_ssize_t n_left, n_trials
 
-    def __init__(self, seeds, places, counters, proposals, margins, out):
-        self.seeds = self.keep_doubles(seeds)
-        self.places = <Py_ssize_t*> self.keep_rows(places)
-        self.counters, self.proposals = self.share(counters), self.share(proposals)
-        self.margins, self.out = self.share(margins), self.share(out)
-        self.n_rows, self.n_slots = proposals.shape
+    def __init__(self, seeds, counters):
+        self.seeds, self.counters = self.keep_doubles(seeds), counters
         self.n_left = self.n_samples = len(seeds)
+        self.places = <Py_ssize_t*> self.keep_rows(np.arange(len(seeds)))
 
-    def deal(self, Py_ssize_t width):
-        """Give `width` consecutive slots to each sample that is left."""
-        cdef const Py_ssize_t* places = self.places
-        cdef const double* seeds = self.seeds
-        cdef double* counters = self.counters
-        cdef Py_ssize_t n_left = self.n_left, n_trials = self.n_trials, i, j
-        self.width = width
-        for j in range(width):
-            for i in range(n_left):
-                counters[i * width + j] = counter_of(seeds[places[i]], n_trials + j)
-
-    def settle(self):
-        """Deliver the first accepted proposal of each sample, and keep those that have none."""
-        cdef Py_ssize_t width = self.width, n_left = self.n_left, i, k, slot
-        for i in range(n_left if width > 1 else 0):
-            slot = i * width
-            while slot < (i + 1) * width - 1 and not self.margins[slot] > 0.0:
-                slot += 1
-            self.margins[i] = self.margins[slot]
-            for k in range(self.n_rows):
-                self.proposals[k * self.n_slots + i] = self.proposals[k * self.n_slots + slot]
-        for k in range(self.n_rows):
-            scatter(
-                self.proposals + k * self.n_slots, self.places, self.out + k * self.n_samples,
-                n_left,
-            )
-        self.n_left = keep_rejected(self.places, self.margins, n_left)
+    def start_pass(self, Py_ssize_t width):
+        """Return the number of slots. Tiles may run past them."""
+        self.width, self.n_slots = width, self.n_left * width
         self.n_trials += width
+        self.n_left = 0
+        return self.n_slots
+
+    cdef int run(self, const Tile* tile) except -1 nogil:
+        cdef const double* seeds = self.seeds
+        cdef const Py_ssize_t* places = self.places + tile.column // self.width
+        cdef double* counters = row(tile, self.counters)
+        cdef Py_ssize_t width = self.width, n = min(tile.n, self.n_slots - tile.column), i
+        cdef Py_ssize_t done = self.n_trials - width, trial = tile.column % width
+        if width == 1:
+            for i in range(n):
+                counters[i] = counter_of(seeds[places[i]], done)
+        else:
+            for i in range(n):
+                counters[i] = counter_of(seeds[places[0]], done + trial)
+                trial += 1
+                if trial == width:
+                    places, trial = places + 1, 0
+        for i in range(n, tile.n):
+            counters[i] = counters[0]
+        return 0
+
+
+cdef class Settle(Stage):
+    """Write each sample's first accepted proposal to its column of `out`, or keep it waiting."""
+
+    cdef Backlog backlog
+    cdef const Py_ssize_t* proposal
+    cdef Py_ssize_t margin, n_rows
+    cdef double* out
+
+    def __init__(self, backlog, proposal, margin, out):
+        self.backlog, self.margin, self.out = backlog, margin, self.share(out)
+        self.proposal, self.n_rows = self.keep_rows(proposal), proposal.size
+
+    cdef int run(self, const Tile* tile) except -1 nogil:
+        cdef const double* margin = row(tile, self.margin)
+        cdef Py_ssize_t width = self.backlog.width, stride = self.backlog.n_samples, i, k
+        cdef Py_ssize_t n = min(tile.n, self.backlog.n_slots - tile.column)
+        cdef Py_ssize_t trial = tile.column % width
+        cdef Py_ssize_t* places = self.backlog.places + tile.column // width
+        cdef Py_ssize_t* kept = self.backlog.places + self.backlog.n_left
+        cdef bint accepted = self.backlog.accepted
+        if width == 1:
+            for k in range(self.n_rows):
+                scatter(row(tile, self.proposal[k]), places, self.out + k * stride, n)
+            self.backlog.n_left += keep_rejected(places, margin, kept, n)
+            return 0
+        for i in range(n):
+            if margin[i] > 0.0 and not accepted:
+                accepted = True
+                for k in range(self.n_rows):
+                    self.out[k * stride + places[0]] = row(tile, self.proposal[k])[i]
+            trial += 1
+            if trial == width:
+                kept[0] = places[0]
+                kept += not accepted
+                places, trial, accepted = places + 1, 0, False
+        self.backlog.n_left, self.backlog.accepted = kept - self.backlog.places, accepted
+        return 0

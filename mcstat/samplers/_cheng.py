@@ -62,4 +62,4 @@ def _score_table(share: float, spread: float) -> QuantileTable:
     skew, variance = 1 - 2 * share, share * (1 - share)
     cumulants = [0, 0, 1, skew, 1 - 6 * variance, skew * (1 - 12 * variance)]
     terms = [c * spread ** max(k - 2, 0) / math.factorial(k) for k, c in enumerate(cumulants)]
-    return tabulate_pdf(lambda z: np.exp(-np.polyval(terms[::-1], z)), (-10, 10))
+    return tabulate_pdf(lambda z: np.exp(-np.polyval(terms[::-1], z)), (-10, 10), quick=True)

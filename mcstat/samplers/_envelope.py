@@ -45,6 +45,8 @@ class _PythonDensity:
         return out
 
     def _call(self, x: FloatArray) -> FloatArray:
+        if x.shape[-1] == 1:  # scipy's multivariate densities drop the axis of a lone point.
+            return self._call(x.repeat(2, axis=-1))[:1]
         densities = call_on_block("pdf", self._pdf, x.T)
         # The values themselves are checked later, in the same way as a native density's.
         plain = type(densities) is np.ndarray and densities.dtype.kind == "f"

@@ -44,6 +44,8 @@ class SampleFunction:
         return out
 
     def _call(self, x: FloatArray) -> FloatArray:
+        if x.shape[-1] == 1:  # Functions that squeeze their result drop the axis of a lone sample.
+            return self._call(x.repeat(2, axis=-1))[..., :1]
         if x.shape[-1] <= _BLOCK:
             return check_result(self.name, self.func(x.T), x.T, self.shape).T
         out = np.empty((*self.shape, x.shape[-1]))

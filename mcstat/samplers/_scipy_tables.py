@@ -33,9 +33,10 @@ def continuous_law(title: str, frozen: Any, support: tuple[float, float]) -> Law
     functions = {"cdf": frozen.cdf, "log_density": frozen.logpdf, "support": support}
     if not _has_formula(frozen, "_ppf"):
         # Each way may fail on a formula that is rough or wrong far out. Slow beats refused.
-        if _has_formula(frozen, "_pdf") or _has_formula(frozen, "_logpdf"):
+        has_pdf = _has_formula(frozen, "_pdf") or _has_formula(frozen, "_logpdf")
+        for quick in (True, False) if has_pdf else ():
             with contextlib.suppress(ValueError):
-                table = tabulate_pdf(frozen.pdf, support)
+                table = tabulate_pdf(frozen.pdf, support, quick=quick)
                 if abs(table.mass - 1) < _MASS_ERROR:
                     return TabulatedLaw(title, table, **functions)
         with contextlib.suppress(ValueError):

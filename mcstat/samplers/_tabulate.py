@@ -18,6 +18,7 @@ _FAR = 1e30
 _HINT = "If the formula holds on an interval only, give it as support=(low, high)."
 
 _OCTAVES = np.arange(-1074.0, 1001)
+_FEW_OCTAVES = np.arange(-4.0, 50)
 _FINE_OCTAVES = np.append(_OCTAVES[74:], np.arange(-12, 36, 1 / 16))
 
 # Lobatto's rule looks at both ends, so a jump in the density cannot hide beside one.
@@ -116,8 +117,13 @@ def _check_increasing(x: FloatArray, values: FloatArray) -> None:
         )
 
 
-def tabulate_pdf(pdf: ArrayFunction, support: tuple[float, float]) -> QuantileTable:
-    """The quantiles of the law on `support` whose density is proportional to `pdf`."""
+def tabulate_pdf(
+    pdf: ArrayFunction, support: tuple[float, float], *, quick: bool = False
+) -> QuantileTable:
+    """The quantiles of the law on `support` whose density is proportional to `pdf`.
+
+    A `quick` search may miss mass, so the caller must know the integral and check it.
+    """
     low, high = support
 
     def integrate(points: FloatArray, *, strict: bool = True) -> FloatArray:
@@ -130,7 +136,7 @@ def tabulate_pdf(pdf: ArrayFunction, support: tuple[float, float]) -> QuantileTa
         with np.errstate(all="ignore"):
             return np.pad((widths * (values @ _LOBATTO_WEIGHTS)).cumsum(axis=1), [(0, 0), (1, 0)])
 
-    grid = _grid(support, _FINE_OCTAVES)
+    grid = _grid(support, _FEW_OCTAVES if quick else _FINE_OCTAVES)
     nodes = spread_nodes(grid[:-1], grid[1:])
     masses = integrate(nodes, strict=False)[:, -1]
     broken = ~np.isfinite(masses)

@@ -11,15 +11,14 @@ from typing import NoReturn
 
 import numpy as np
 
-from mcstat._engine.executor import Executor, load
+from mcstat._engine.executor import Executor
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.tiles import Span
-from mcstat._kernels import rejection, transfer
-from mcstat._kernels.stage import MAX_TILE_WIDTH
+from mcstat._kernels import rejection
 from mcstat._typing import FloatArray, Rows
 
 _PATIENCE = 500  # times the mean number of trials
-_LARGEST_BATCH = 2**16
+_LARGEST_BATCH = 2**17
 _SMALLEST_PASS = 2**12
 
 
@@ -63,29 +62,26 @@ class Trial(ABC):
 
     def _loop_in_python(self, seeds: FloatArray) -> FloatArray:
         """The kernel's loop, with the same result, for a trial that has a Python stage."""
-        smallest_pass = _SMALLEST_PASS * (4 if self.acceptance_rate < 0.05 else 1)
-        # Whole tiles run, so slots past the last trial hold earlier ones, which do no harm.
-        n_slots = -(-max(len(seeds), smallest_pass) // MAX_TILE_WIDTH) * MAX_TILE_WIDTH
-        counters, margins = np.full(n_slots, seeds[0]), np.empty(n_slots)
         program = Program()
-        proposal, margin = self._emit_at(program, load(program, counters))
-        proposals, out = np.empty((proposal.size, n_slots)), np.empty((proposal.size, len(seeds)))
-        sinks = [transfer.Store(proposal, proposals.T), transfer.Store(margin, margins[:, None])]
+        counters = program.allocate()
+        backlog = rejection.Backlog(seeds, int(counters))
+        program.add(backlog)
+        proposal, margin = self._emit_at(program, counters)
+        out = np.empty((*self.shape, len(seeds)))
+        sinks = [rejection.Settle(backlog, proposal, int(margin), out)]
         executor = Executor(program, n_threads=1)
-        tiles = Span.of(n_slots).tiles(executor.width)
-        backlog = rejection.Backlog(seeds, np.arange(len(seeds)), counters, proposals, margins, out)
+        smallest_pass = _SMALLEST_PASS * (4 if self.acceptance_rate < 0.05 else 1)
+        tiles = Span.of(max(len(seeds), smallest_pass)).tiles(executor.width)
         while backlog.n_left:
             if backlog.n_trials >= self._max_trials:
                 self._give_up()
             # The last few samples try many times in one pass, so that each call has a full block.
             width = max(smallest_pass // backlog.n_left, 1)
-            width = min(width, math.ceil(8 / self.acceptance_rate))
-            backlog.deal(width)
-            n_tiles = -(-backlog.n_left * width // executor.width)
+            n_slots = backlog.start_pass(min(width, math.ceil(8 / self.acceptance_rate)))
+            n_tiles = -(-n_slots // executor.width)
             for first in range(0, n_tiles, executor.chunk_tiles):
                 executor.run(tiles, first, min(first + executor.chunk_tiles, n_tiles), 0, sinks)
-            backlog.settle()
-        return out.reshape(*self.shape, -1)
+        return out
 
     @property
     def _max_trials(self) -> int:

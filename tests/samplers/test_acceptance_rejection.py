@@ -58,6 +58,14 @@ def test_many_dimensions(assert_fits):
     assert_fits(np.linalg.norm(ball.sample(100_000, random_state=0), axis=1), stats.beta(3, 1))
 
 
+def test_a_multivariate_density_from_scipy():
+    target = stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])
+    sampler = AcceptanceRejection(target.pdf, Normal([0, 0], 2)).fit()
+    assert sampler.bound_ == pytest.approx(1.02 * 4 / np.sqrt(0.75), rel=1e-3)
+    assert_mean_agrees(sampler.sample(20_000, random_state=0).prod(axis=1), 0.5, max_error=0.01)
+    assert sampler.sample(1).shape == (1, 2)
+
+
 def test_a_python_density_gets_blocks_even_when_few_are_accepted():
     sizes = []
 
