@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,6 +86,7 @@ class Integrand(ABC):
     longest_round = 2**62
     # It is added to an estimate with a larger error, so it may be zero on most samples or on all.
     is_correction = False
+    output_names: Sequence[str] = ()  # for warnings, if the outputs have names
     # Each output's largest jump, once it is known: see `jumps.py`.
     jumps: FloatArray | float | None = None
 
@@ -123,6 +125,7 @@ class Wrapper(Integrand):
         self.deterministic = inner.deterministic
         self.longest_round = inner.longest_round
         self.is_correction = inner.is_correction
+        self.output_names = inner.output_names
 
     def for_round(self, points: PointSource, span: Span, key: int) -> Integrand:
         inner = self.inner.for_round(points, span, key)

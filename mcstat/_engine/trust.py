@@ -54,16 +54,16 @@ class Sceptic:
         dominated = ~summary.flat & (summary.effective_count < min(_ALARMING_COUNT, n_samples / 30))
         if unseen.any():
             warn(
-                f"All {n_samples:,} samples{_of(unseen)} gave {summary.value[unseen][0]:g}, so the "
-                "error is unknown, not zero. If a rare event matters, use more samples or "
+                f"All {n_samples:,} samples{self._of(unseen)} gave {summary.value[unseen][0]:g}, "
+                "so the error is unknown, not zero. If a rare event matters, use more samples or "
                 "importance sampling.",
                 ReliabilityWarning,
             )
         if dominated.any():
             warn(
                 f"About {summary.effective_count[dominated].min():.0f} of the {n_samples:,} samples"
-                f"{_of(dominated)} make up the variance, so the error bar may be too small. Use "
-                "more samples or importance sampling.",
+                f"{self._of(dominated)} make up the variance, so the error bar may be too small. "
+                "Use more samples or importance sampling.",
                 ReliabilityWarning,
             )
 
@@ -75,6 +75,7 @@ class Sceptic:
             self._flat_in_the_tails = np.ptp(values, axis=0) <= 1e-9 * np.abs(values).max(axis=0)
         return self._flat_in_the_tails
 
-
-def _of(outputs: NDArray[np.bool_]) -> str:
-    return f" of output {outputs.argmax()}" if outputs.size > 1 else ""
+    def _of(self, outputs: NDArray[np.bool_]) -> str:
+        if names := self._integrand.output_names:
+            return f" of {names[outputs.argmax()]}"
+        return f" of output {outputs.argmax()}" if outputs.size > 1 else ""

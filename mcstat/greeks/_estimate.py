@@ -47,6 +47,11 @@ class _Greeks(Integrand):
         # Control variates read these two.
         self.source = book.source
         self.terms = book.claims[0].terms
+        self.output_names = [
+            f"{name}{list(index) or ''}"
+            for name, greek in greeks.items()
+            for index in np.ndindex(greek.shape)
+        ]
         self.n_normals = book.source.n_normals
         self.n_uniforms = book.n_uniforms + max(term.n_spare_uniforms for term in self.parts)
         self.deterministic = np.concatenate([term.deterministic.ravel() for term in self.parts])

@@ -11,25 +11,43 @@ from mcstat._typing import FloatArray, Rows
 from mcstat.models._lognormal import Lognormal
 from mcstat.models._path_rows import PathRows
 from mcstat.models._timeline import locate, merge_times
+from mcstat.payoffs._barrier import BarrierClaim
 from mcstat.payoffs._claim import Claim
 from mcstat.payoffs._hedge import emit_deltas
 from mcstat.payoffs._terms import Terms
+from mcstat.risk._contingent_deltas import (
+    emit_barrier_deltas,
+    emit_chooser_deltas,
+    has_barrier_formula,
+)
 
 _SPREAD_WIDTH = 1e-6  # of the call spread that stands for a digital, relative to its strike
 
 
-def has_delta_formula(claim: Claim) -> bool:
-    """Whether the claim is a digital, or an option on an average that is about lognormal."""
+def has_delta_formula(claim: Claim, law: Lognormal) -> bool:
+    """Whether `emit_formula_deltas` can serve the claim."""
+    if isinstance(claim, BarrierClaim):
+        return has_barrier_formula(claim, law)
     average = claim.average
     if average is None:
-        return claim.trigger is not None
+        return bool(claim.trigger or claim.choice)
+    # A sum with a short leg is nothing like lognormal.
     return average.geometric or bool((average.weights >= 0).all())
 
 
 def emit_formula_deltas(
-    program: Program, path: PathRows, dates: FloatArray, law: Lognormal, claim: Claim
+    program: Program,
+    path: PathRows,
+    dates: FloatArray,
+    law: Lognormal,
+    claim: Claim,
+    uniforms: Rows,
 ) -> Rows:
     """The claim's deltas (n_dates - 1, n_assets) under `law`, on all `dates` but the last."""
+    if isinstance(claim, BarrierClaim):
+        return emit_barrier_deltas(program, path, dates, law, claim, uniforms)[:, None]
+    if claim.choice:
+        return emit_chooser_deltas(program, path, dates, law, claim.choice)[:, None]
     terms, average = claim.terms, claim.average
     assert terms is not None
     if claim.trigger:

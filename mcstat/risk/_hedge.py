@@ -55,7 +55,7 @@ class Hedge:
         law = dynamics.twin(maturity)
         if delta is not None:
             check_callable("delta", delta)
-        elif law is None or not has_delta_formula(claim):
+        elif law is None or not has_delta_formula(claim, law):
             raise ValueError(
                 f"hedge needs a delta, and there is no formula for that of this {claim.name} under "
                 f"{dynamics.name}. Pass a function of the paths so far as delta."
@@ -65,17 +65,17 @@ class Hedge:
         growth = np.exp(np.diff(logs, axis=0)) * np.ones(dynamics.n_assets)
         return cls(claim, dates, growth, law, delta)
 
-    def emit(self, program: Program, path: PathRows) -> Rows:
-        """The discounted gains (n_assets,) from holding the delta."""
-        deltas, path = self._emit_deltas(program, path), path.at(self.dates)
+    def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
+        """The discounted gains (n_assets,) from holding the delta. `uniforms` are the claim's."""
+        deltas, path = self._emit_deltas(program, path, uniforms), path.at(self.dates)
         assets = [replace(path, values=prices[:, None]) for prices in path.values.T]
         gains = map(functools.partial(emit_gains, program), assets, deltas.T, self.growth.T)
         return np.array(list(gains))
 
-    def _emit_deltas(self, program: Program, path: PathRows) -> Rows:
+    def _emit_deltas(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
         if self.delta is None:
             assert self.law is not None
-            return emit_formula_deltas(program, path, self.dates, self.law, self.claim)
+            return emit_formula_deltas(program, path, self.dates, self.law, self.claim, uniforms)
         path = path.at(merge_times([self.dates, self.claim.times]))
         deltas = program.allocate(self.growth.shape)
         stage = PythonStage(functools.partial(self._call, path), path.rows, deltas)

@@ -66,7 +66,8 @@ def profit_and_loss(
     delta : callable, optional
         Takes the `Paths` up to a rebalancing date, and returns the deltas of one contract, of shape
         (n_paths,) or (n_paths, n_assets). By default they come from Black-Scholes formulas, which
-        cover `Vanilla`, `Digital`, and `Asian` and `Basket` on a mean with no short leg.
+        cover `Vanilla`, `Digital`, `Chooser`, a continuous `Barrier` under constant parameters,
+        and `Asian` and `Basket` on a mean with no short leg.
     quantity : float, default=1
         The number of contracts. A negative one is a short position.
     random_state : int, SeedSequence, Generator or RandomState, optional
@@ -137,7 +138,7 @@ class _Position(Pricing):
         cash = np.ravel(super().emit_on(program, path, draws))
         if self.hedge is None:
             return cash
-        gains = self.hedge.emit(program, path)
+        gains = self.hedge.emit(program, path, draws.uniforms[self.source.n_uniforms :])
         return program.linear([[1] + [-1] * len(gains)], np.append(cash, gains))
 
 

@@ -77,6 +77,11 @@ def test_importance_sampling_reaches_a_rare_payoff(greeks):
         assert_agrees(estimate, truths[name], max_error=0.002 * abs(truths[name]))
 
 
+def test_a_warning_names_its_greek(greeks):
+    with pytest.warns(McstatWarning, match=r"samples of vega\[1\] gave 0"):
+        greeks(BS, Vanilla([100, 900], 1), "vega", 1024)
+
+
 def test_a_technique_that_cannot_serve_is_named(greeks):
     with pytest.warns(McstatWarning, match="Conditioning"):
         greeks(HESTON, CALL, "delta", 1024, variance_reduction="conditioning")

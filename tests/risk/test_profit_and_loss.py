@@ -7,7 +7,17 @@ from support import assert_agrees, assert_covers
 
 from mcstat import ReliabilityWarning, analytic
 from mcstat.models import GBM, Heston, Merton, Piecewise, Vasicek
-from mcstat.payoffs import American, Asian, Barrier, Basket, Bond, Digital, PathPayoff, Vanilla
+from mcstat.payoffs import (
+    American,
+    Asian,
+    Barrier,
+    Basket,
+    Bond,
+    Chooser,
+    Digital,
+    PathPayoff,
+    Vanilla,
+)
 from mcstat.risk import profit_and_loss
 
 MODEL = GBM(100, 0.05, 0.2, real_world_drift=0.1)
@@ -111,6 +121,7 @@ THREE.set_params(real_world_drift=0.12)
         (CURVES, Asian(100, 1, "put", fixings=8, past_fixings=[95]), 0.5),
         (THREE, Basket(100, 1, combine="geometric"), 0.5),
         (THREE, Basket(100, 1), 0.5),
+        (CURVES, Chooser(100, 1, choice_time=0.5), 0.5),
         # A jump in the payoff halves the rate (Gobet and Temam).
         (CURVES, Digital(100, 1), 0.25),
         (CURVES, Digital(100, 1, "put", pays="asset"), 0.25),
@@ -148,6 +159,19 @@ def test_a_barrier_pays_all_or_nothing():
     touch = stats.norm.cdf((gap - drift) / 0.2)
     touch += np.exp(2 * drift * gap / 0.04) * stats.norm.cdf((gap + drift) / 0.2)
     assert_agrees(result.probability_of_loss(), touch, max_error=0.003)
+
+
+@pytest.mark.parametrize(
+    "barrier",
+    [
+        Barrier(100, 1, barrier=90, knock="down-and-out"),
+        Barrier(100, 1, "put", barrier=110, knock="up-and-in", rebate=0.1),
+    ],
+)
+def test_a_barrier_is_hedged_through_its_touches(barrier):
+    coarse, fine = (profit_and_loss(MODEL, barrier, 3000, hedge=n, random_state=0) for n in (8, 32))
+    assert fine.std().value / coarse.std().value == pytest.approx(0.5, abs=0.06)
+    assert_agrees(fine.mean(), 0, max_error=0.03)
 
 
 def test_a_simulated_premium_widens_the_error():
