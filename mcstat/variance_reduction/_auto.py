@@ -18,7 +18,7 @@ from mcstat.variance_reduction._pilot import Pilot, Trial
 _MARGIN, _MARGIN_OVER_REPLICATES = 1.15, 1.6
 _WORST_LOSS = 0.5  # for any one of several outputs
 _CONVINCING_COUNT = 20  # samples that make up a variance, before it is believed
-_RARE_KURTOSIS = 25  # that of an event with a chance of 4%
+_RARE_KURTOSIS = 100  # that of an event with a chance of 1%
 # Beyond this, the variance of a run of a thousand samples would rest on a handful.
 _HONEST_KURTOSIS = 150
 _GREAT_GAIN = 1e6  # stands for a gain that cannot be measured, or is infinite
@@ -30,37 +30,54 @@ def choose_techniques(
     kinds: Iterable[type[Technique]], problem: Integrand, pilot: Pilot
 ) -> tuple[Integrand, list[Technique]]:
     """The best integrand found among `kinds`, with their defaults, and its fitted techniques."""
-    stack = Stack.of(problem)
-    chosen: list[Technique] = []
-    for kind in sorted(kinds, key=lambda kind: kind._place):
-        if np.all(stack.integrand.deterministic):
-            break
-        before = pilot.score(stack.integrand)
-        if not _worth_a_trial(kind, stack.integrand, before, pilot):
-            continue
-        technique = kind()
-        try:
-            # A technique may take the user's function where it overflows. That only rules it out.
-            with np.errstate(all="ignore"):
-                tried = _with(technique, stack, pilot)
-                after = pilot.score(tried.integrand)
-        except (ValueError, ArithmeticError):
-            continue
-        if _is_better(tried.integrand, after, stack.integrand, before):
-            if not hasattr(technique, "variance_ratio_"):
-                technique.variance_ratio_ = before.ratio_over(after)
-            stack = tried
-            chosen.append(technique)
+    automatic = sorted((kind for kind in kinds if kind._automatic), key=lambda kind: kind._place)
+    stack, chosen = _best(automatic, Stack.of(problem), pilot)
     return stack.integrand, chosen
 
 
-def _worth_a_trial(kind: type[Technique], integrand: Integrand, trial: Trial, pilot: Pilot) -> bool:
-    if not kind._automatic:
-        return False
-    if kind._place == Place.WEIGHTS:
+def _best(
+    kinds: list[type[Technique]], stack: Stack, pilot: Pilot
+) -> tuple[Stack, list[Technique]]:
+    """The best stack that some of `kinds` make around this one, and their fitted techniques."""
+    if not kinds or np.all(stack.integrand.deterministic):
+        return stack, []
+    kind, *outer = kinds
+    technique = kind()
+    tried = _try(technique, stack, pilot)
+    if tried is None:
+        return _best(outer, stack, pilot)
+    best, chosen = _best(outer, tried, pilot)
+    # Strata take the variance that pairs and controls would have taken, and those may do better.
+    if kind._place == Place.DRAWS:
+        rival, others = _best(outer, stack, pilot)
+        if others and _is_better(rival.integrand, best.integrand, pilot):
+            return rival, others
+    return best, [technique, *chosen]
+
+
+def _try(technique: Technique, stack: Stack, pilot: Pilot) -> Stack | None:
+    """The stack under `technique`, if it suits the problem and pays."""
+    before = pilot.score(stack.integrand)
+    if not _worth_a_trial(technique._place, stack.integrand, before, pilot):
+        return None
+    try:
+        # A technique may take the user's function where it overflows. That only rules it out.
+        with np.errstate(all="ignore"):
+            tried = _with(technique, stack, pilot)
+            if not _is_better(tried.integrand, stack.integrand, pilot):
+                return None
+    except (ValueError, ArithmeticError):
+        return None
+    if not hasattr(technique, "variance_ratio_"):
+        technique.variance_ratio_ = before.ratio_over(pilot.score(tried.integrand))
+    return tried
+
+
+def _worth_a_trial(place: Place, integrand: Integrand, trial: Trial, pilot: Pilot) -> bool:
+    if place == Place.WEIGHTS:
         return bool((_kurtosis(trial) > _RARE_KURTOSIS)[~_known(integrand, trial)].any())
     # Quasi-random points are already stratified, and nearly symmetric.
-    return kind._place not in (Place.DRAWS, Place.MIRROR) or pilot.sampling.points.independent
+    return place not in (Place.DRAWS, Place.MIRROR) or pilot.sampling.points.independent
 
 
 def _with(technique: Technique, stack: Stack, pilot: Pilot) -> Stack:
@@ -72,7 +89,8 @@ def _with(technique: Technique, stack: Stack, pilot: Pilot) -> Stack:
     return stack.under(technique._place, technique._fit(stack, pilot))
 
 
-def _is_better(new: Integrand, after: Trial, old: Integrand, before: Trial) -> bool:
+def _is_better(new: Integrand, old: Integrand, pilot: Pilot) -> bool:
+    before, after = pilot.score(old), pilot.score(new)
     open_ = ~_known(old, before)
     exact = _known(new, after)
     seen_before = before.effective_count >= _CONVINCING_COUNT

@@ -12,7 +12,7 @@ from mcstat._typing import FloatArray
 Part = TypeVar("Part")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Control(Generic[Part]):
     """One or several columns with known means. `part` is what the host needs to evaluate them."""
 

@@ -1,5 +1,6 @@
 """Trials of controls under the other techniques."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -7,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mcstat._engine.integrand import Draws, Integrand, Wrapper, build
+from mcstat._engine.integrand import Draws, Integrand, Wrapper
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
 from mcstat.payoffs._pricing import Pricing
@@ -87,14 +88,16 @@ class Bench:
         self.pilot = pilot
         self.host = host_of(stack.problem)
         self.condition = stack.layers.get(Place.CONDITIONING, unchanged)
-        self.shape = build(stack.integrand, pilot.sampling.points)[1].shape
+        self.shape = pilot.shape(stack.integrand)
         self.n_outputs = int(np.prod(self.shape))
+        self._conditioned = functools.cache(self._condition_with)
+        self._extended = functools.cache(self._extend_with)
 
     def candidates(self, *, closest_only: bool) -> list[Control]:
         """The automatic controls. Under conditioning, those that it can treat as the payoff."""
         controls = self.host.automatic()
-        if self.condition is not unchanged and not self._conditions(controls):
-            conditioned = [control for control in controls if self._conditions([control])]
+        if not self._conditioned(*controls):
+            conditioned = [control for control in controls if self._conditioned(control)]
             controls = conditioned if conditioned or self.pilot.exploring else controls
         if not controls:
             raise ValueError(
@@ -108,13 +111,11 @@ class Bench:
 
     def extend(self, controls: Sequence[Control]) -> Integrand:
         """The problem's outputs and then the controls, under all the layers."""
-        if self._conditions(controls):
-            return self.stack.around(self.condition(self.host.extended(controls)))
-        conditioned = self.condition(self.stack.problem)
-        return self.stack.around(_Beside(conditioned, self.host.alone(controls)))
+        return self._extended(*controls)
 
-    def cost(self, integrand: Integrand) -> float:
-        return build(integrand, self.pilot.sampling.points)[0].cost / integrand.evaluations
+    def cost(self, controls: Sequence[Control]) -> float:
+        """That of a sample, with the subtraction."""
+        return self.pilot.cost(self.extend(controls)) + assign(controls, self.n_outputs).sum()
 
     def run(self, controls: list[Control]) -> Evidence:
         integrand, pilot = self.extend(controls), self.pilot
@@ -131,23 +132,30 @@ class Bench:
 
     def prune(self, evidence: Evidence) -> tuple[Evidence, Regression]:
         """Regress, and drop each kind of control that costs more than it saves."""
-        fit, cost = evidence.regress(), self.cost(self.extend(evidence.controls))
+        fit, least = evidence.regress(), self.pilot.cost(self.stack.integrand)
         for name in reversed(dict.fromkeys(control.name for control in evidence.controls)):
             dropped = [control.name == name for control in evidence.controls]
             if all(dropped):
                 break
             fewer = evidence.without(dropped)
-            refit, lower = fewer.regress(), self.cost(self.extend(fewer.controls))
-            if (refit.share_left * lower <= fit.share_left * cost).all():
-                evidence, fit, cost = fewer, refit, lower
+            refit = fewer.regress()
+            worth_it = self.cost(evidence.controls) / (refit.share_left / fit.share_left).max()
+            if least <= worth_it and self.cost(fewer.controls) <= worth_it:
+                evidence, fit = fewer, refit
         return evidence, fit
 
-    def _conditions(self, controls: Sequence[Control]) -> bool:
+    def _condition_with(self, *controls: Control) -> Integrand | None:
+        """The problem and the controls conditioned alike, if they can be."""
         try:
-            self.condition(self.host.extended(controls))
+            return self.condition(self.host.extended(controls))
         except ValueError:
-            return False
-        return True
+            return None
+
+    def _extend_with(self, *controls: Control) -> Integrand:
+        return self.stack.around(
+            self._conditioned(*controls)
+            or _Beside(self.condition(self.stack.problem), self.host.alone(controls))
+        )
 
 
 class _Beside(Wrapper):

@@ -115,7 +115,7 @@ class ControlVariates(Technique):
         self.r_squared_ = fit.r_squared if shape else float(fit.r_squared[0])
         self.variance_ratio_ = 1 / fit.share_left if shape else float(1 / fit.share_left[0])
         integrand = _Controlled(bench.extend(evidence.controls), stack.integrand, means, fit, shape)
-        cost = bench.cost(integrand)
+        cost = bench.cost(evidence.controls)
         pilot.record(integrand, controlled_trial(evidence.trial, fit, means, shape, cost))
         # Nothing lies outside the controls, so this layer is never put around anything else.
         return lambda _: integrand

@@ -4,7 +4,7 @@ Given everything else, each price is a known amount times ``exp(loading * x)`` f
 normal x. If the average rises with x, the option's mean over x has a closed form around one root.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -31,6 +31,7 @@ class Direction:
     law: Lognormal
     times: FloatArray
     weights: FloatArray  # (n_times, n_assets)
+    _loadings: dict[bytes, FloatArray] = field(default_factory=dict, init=False)  # by their times
 
     @classmethod
     def along(cls, law: Lognormal, times: FloatArray, weights: FloatArray) -> Self | None:
@@ -45,6 +46,12 @@ class Direction:
 
     def loadings(self, times: FloatArray) -> FloatArray:
         """The covariance of the variable with each log price, of shape (n_times, n_assets)."""
+        key = times.tobytes()
+        if key not in self._loadings:
+            self._loadings[key] = self._find_loadings(times)
+        return self._loadings[key]
+
+    def _find_loadings(self, times: FloatArray) -> FloatArray:
         nodes = merge_times([self.times, times])
         weights = np.zeros((len(nodes), self.weights.shape[1]))
         weights[locate(self.times, nodes)] = self.weights

@@ -1,6 +1,7 @@
 """Pilot runs: small runs in ``fit`` that share no draws with ``estimate``."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,6 +92,8 @@ class Pilot:
         self.seed = seed
         self.exploring = exploring
         self._scores: dict[Integrand, Trial] = {}
+        # Building a program can take as long as running a pilot of it.
+        self._build = functools.lru_cache(8)(functools.partial(build, points=sampling.points))
 
     def warn(self, message: str) -> None:
         """Warn that a technique is unreliable here. To "auto", that is a refusal."""
@@ -100,8 +103,18 @@ class Pilot:
 
     def size(self, integrand: Integrand) -> int:
         """The number of samples that a pilot of `integrand` can afford: a power of two."""
-        program, outputs = build(integrand, self.sampling.points)
-        return self._size(program.cost / integrand.evaluations, outputs.size)
+        work, most = (_WORK // 8, _MOST // 4) if self.exploring else (_WORK, _MOST)
+        room = _MAX_DOUBLES / math.prod(self.shape(integrand))
+        wanted = max(min(work / max(self.cost(integrand), 1), most, room), _FEWEST)
+        return 1 << (int(wanted).bit_length() - 1)
+
+    def shape(self, integrand: Integrand) -> tuple[int, ...]:
+        """The shape of the outputs."""
+        return self._build(integrand)[1].shape
+
+    def cost(self, integrand: Integrand) -> float:
+        """The counted cost of one sample."""
+        return self._build(integrand)[0].cost / integrand.evaluations
 
     def score(self, integrand: Integrand) -> Trial:
         """A trial on draws that no technique has learned from. It is run once for an integrand."""
@@ -123,10 +136,9 @@ class Pilot:
     ) -> Trial:
         """Run `integrand` as ``estimate`` would, with its strata and replicates."""
         points = self.sampling.points
-        program, outputs = build(integrand, points)
-        cost = program.cost / integrand.evaluations
+        program, outputs = self._build(integrand)
         design = Design(replace(self.sampling, n_replicates=n_replicates), integrand)
-        counts = design.counts(n_samples or self._size(cost, outputs.size))
+        counts = design.counts(n_samples or self.size(integrand))
         span = design.round((0,) * len(counts), counts)
         key = stream_key(self.seed, f"pilot/{purpose}")
         adapted = integrand.for_round(points, span, key)
@@ -146,12 +158,7 @@ class Pilot:
                 "values overflow, or a coarse scheme that takes a price below zero."
             )
         n = design.n_samples(counts)
-        return Trial(outputs.shape, n, cost, *_spread(values, design, counts, n))
-
-    def _size(self, cost: float, n_outputs: int) -> int:
-        work, most = (_WORK // 8, _MOST // 4) if self.exploring else (_WORK, _MOST)
-        wanted = max(min(work / max(cost, 1), most, _MAX_DOUBLES / n_outputs), _FEWEST)
-        return 1 << (int(wanted).bit_length() - 1)
+        return Trial(outputs.shape, n, self.cost(integrand), *_spread(values, design, counts, n))
 
 
 def _spread(
