@@ -21,6 +21,8 @@ from mcstat._engine.workers import Job, measure_in_order
 from mcstat._warnings import ConvergenceWarning, warn
 
 _FIRST_ROUND = 2**13
+# Replicates of costly samples may begin with a quarter of that, and double from there.
+_COSTLY = 2**10
 
 
 def run(
@@ -81,7 +83,9 @@ class Run:
     def pursue_goal(self) -> tuple[Summary, bool]:
         """Run rounds, and return the last summary and whether it meets the goal."""
         done = (0,) * len(self.design.probabilities)
-        wanted = self.goal.n_samples or max(_FIRST_ROUND, 32 * len(self.moments.records))
+        modest = not self.design.independent and self.program.cost > _COSTLY
+        first = _FIRST_ROUND // 4 if modest else _FIRST_ROUND
+        wanted = self.goal.n_samples or max(first, 32 * len(self.moments.records))
         while True:
             wanted = min(wanted, self.n_samples + self.integrand.longest_round)
             counts = tuple(map(max, done, self.design.counts_within(wanted, self.goal.max_samples)))
