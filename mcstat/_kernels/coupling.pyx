@@ -26,7 +26,7 @@ cdef class ExtremeUniform(Stage):
         cdef const double* u
         cdef double* out
         cdef double offset
-        cdef Py_ssize_t i, j, k, n = tile.n
+        cdef Py_ssize_t _, i, j, k, n = tile.n
         for j in range(self.n_groups):
             for i in range(n):
                 furthest[i] = 0.0
@@ -37,7 +37,7 @@ cdef class ExtremeUniform(Stage):
                     offset = 2.0 * u[i] - 1.0
                     furthest[i] = offset if fabs(offset) > fabs(furthest[i]) else furthest[i]
             # The largest of k uniforms, to the power k, is uniform.
-            for k in range(self.size):
+            for _ in range(self.size):
                 for i in range(n):
                     power[i] *= furthest[i]
             out = row(tile, self.out[j])

@@ -8,7 +8,17 @@ from libc.math cimport sqrt
 from libc.stdint cimport uint64_t
 
 from mcstat._kernels.stage cimport MAX_WIDTH, ExclusiveRow, Stage, Tile, row
-from mcstat._kernels.vmath cimport as_bits, at_least, exp, log_of_normal, normal_cdf
+from mcstat._kernels.vmath cimport (
+    Flag,
+    as_bits,
+    at_least,
+    exp,
+    exp_near_zero,
+    from_bits,
+    is_near_zero,
+    log_of_normal,
+    normal_cdf,
+)
 
 # One row of the table of steps. From v, the next level has mean m = decay * v + floor and variance
 # xi^2 * span * (m - floor / 2).
@@ -22,63 +32,114 @@ cdef struct Step:
     double growth  # the log of the price's mean growth
 
 
+# The samples of a step that take the exponential law, side by side.
+cdef struct Packed:
+    Py_ssize_t count
+    int[MAX_WIDTH] positions
+    double[MAX_WIDTH] means
+    double[MAX_WIDTH] sizes
+    double[MAX_WIDTH] levels
+    double[MAX_WIDTH] scales
+
+cdef enum:
+    LANES = 8  # in the widest vector
+
+
+cdef inline double inverse_root(double x) noexcept nogil:
+    # For x from 1e-300 up. A step has so many roots and quotients that the processor's divider
+    # would set its pace, so this refines a guess from the exponent's bits by multiplying alone.
+    cdef double y = from_bits(0x5FE6EB50C7B537A9ULL - (as_bits(x) >> 1))
+    cdef double e = 1.0 - x * y * y
+    y += y * e * (0.5 + e * (0.375 + e * (0.3125 + e * 0.2734375)))
+    e = 1.0 - x * y * y
+    return y + y * e * (0.5 + e * 0.375)
+
+
 cdef inline void quadratic_step(
     Step step, double xi, bint priced, const double* v, const double* z,
-    ExclusiveRow after, ExclusiveRow shift, ExclusiveRow scale, Py_ssize_t n,
+    ExclusiveRow after, ExclusiveRow shift, ExclusiveRow scale, Flag* below, Py_ssize_t n,
 ) noexcept nogil:
     # The next level is (c + xi e z)^2. With A = tilt / xi, the price gains the factor
     # exp(A after) over its mean, which is scale * exp(shift).
-    cdef double mean, spread, c2, e2, ce, surprise, room
+    cdef double mean, spread, c2, e2, ce, root, surprise, room
     cdef Py_ssize_t i
     for i in range(n):
         mean = step.decay * v[i] + step.floor
+        below[i] = mean < step.critical
         spread = 0.5 * step.span * (mean - 0.5 * step.floor)
         c2 = sqrt(at_least(mean * mean - xi * xi * spread, 0.0))
-        e2 = spread / (mean + c2 + 1e-300)
-        ce = sqrt(c2 * e2)
+        # One root gives both e^2 = spread / (mean + c^2) and c e.
+        root = spread * inverse_root(at_least(c2 * spread * (mean + c2), 1e-300))
+        ce = c2 * root
+        e2 = ce * root
         surprise = (2.0 * ce + xi * e2 * z[i]) * z[i]
         after[i] = at_least(c2 + xi * surprise, 0.0)
         if priced:
             room = 1.0 - 2.0 * step.tilt * xi * e2
-            shift[i] = step.tilt * (surprise - 2.0 * step.tilt * c2 * e2 / room)
-            scale[i] = sqrt(room)
+            root = inverse_root(room)
+            shift[i] = step.tilt * (surprise - 2.0 * step.tilt * (ce * root) * (ce * root))
+            scale[i] = room * root
 
 
-cdef inline void exponential_step(
-    Step step, double xi, const double* v, const double* z,
-    ExclusiveRow after, ExclusiveRow shift, ExclusiveRow scale, Py_ssize_t n,
+cdef inline void pack(
+    Step step, const Flag* below, const double* v, const double* z, Packed* packed, Py_ssize_t n
 ) noexcept nogil:
-    # It costs more than the quadratic step and few samples need it, so they are packed first.
-    cdef int[MAX_WIDTH] chosen
-    cdef double[MAX_WIDTH] means, levels, scales
+    cdef uint64_t chosen, lowest, i
+    cdef Py_ssize_t first, position, count = 0
+    for first in range(0, n, 64):
+        chosen = 0
+        for i in range(<uint64_t> min(n - first, 64)):
+            chosen |= <uint64_t> below[first + i] << i
+        while chosen:
+            lowest = chosen & (~chosen + 1)
+            chosen ^= lowest
+            position = first + <Py_ssize_t> (as_bits(<double> lowest) >> 52) - 1023
+            packed.positions[count] = <int> position
+            packed.means[count] = step.decay * v[position] + step.floor + 1e-300
+            packed.levels[count] = z[position]
+            count += 1
+    packed.count = count
+
+
+cdef inline void exponential_step(Step step, double xi, Packed* packed) noexcept nogil:
     cdef double mean, size, odds, weight = step.tilt / xi
-    cdef Py_ssize_t i, count = 0
-    for i in range(n):
-        chosen[count] = <int> i
-        count += step.decay * v[i] + step.floor < step.critical
-    for i in range(count):
-        means[i] = step.decay * v[chosen[i]] + step.floor + 1e-300
-        levels[i] = z[chosen[i]]
-    for i in range(count):
-        mean = means[i]
+    # Whole vectors only: a few samples left over would each take as long as a vector does.
+    cdef Py_ssize_t i, padded = (packed.count + LANES - 1) // LANES * LANES
+    for i in range(packed.count, padded):
+        packed.means[i] = step.critical
+        packed.levels[i] = 0.0
+    for i in range(padded):
+        mean = packed.means[i]
         # With probability mean / size the next level is exponential with mean `size`, else zero.
         size = 0.5 * (mean + xi * xi * step.span * (1.0 - 0.5 * step.floor / mean))
-        odds = mean / (size * normal_cdf(-levels[i]) + 1e-300)
-        levels[i] = size * log_of_normal(at_least(odds, 1.0))
-        scales[i] = (1.0 - weight * size) / (1.0 - weight * (size - mean))
-    for i in range(count):
-        after[chosen[i]] = levels[i]
-        shift[chosen[i]] = weight * levels[i]
-        scale[chosen[i]] = scales[i]
+        packed.sizes[i] = size
+        packed.scales[i] = (1.0 - weight * size) / (1.0 - weight * (size - mean))
+    # Short loops let the processor work on several vectors at once.
+    for i in range(padded):
+        packed.levels[i] = normal_cdf(-packed.levels[i])
+    for i in range(padded):
+        odds = packed.means[i] / (packed.sizes[i] * packed.levels[i] + 1e-300)
+        packed.levels[i] = packed.sizes[i] * log_of_normal(at_least(odds, 1.0))
 
 
-cdef inline bint any_below_critical(Step step, const double* v, Py_ssize_t n) noexcept nogil:
-    cdef uint64_t signs = 0
+cdef inline void qe_step(
+    Step step, double xi, bint priced, const double* v, const double* z,
+    ExclusiveRow after, ExclusiveRow shift, ExclusiveRow scale, Py_ssize_t n,
+) noexcept nogil:
+    # The exponential law costs more than the quadratic one, and few samples need it.
+    cdef Flag[MAX_WIDTH] below
+    cdef Packed packed
     cdef Py_ssize_t i
-    if step.critical > step.floor:
-        for i in range(n):
-            signs |= as_bits(step.decay * v[i] + step.floor - step.critical)
-    return signs >> 63
+    quadratic_step(step, xi, priced, v, z, after, shift, scale, below, n)
+    if step.critical <= step.floor:
+        return
+    pack(step, below, v, z, &packed, n)
+    exponential_step(step, xi, &packed)
+    cdef double weight = step.tilt / xi
+    for i in range(packed.count):
+        after[packed.positions[i]] = packed.levels[i]
+        shift[packed.positions[i]] = weight * packed.levels[i]
+        scale[packed.positions[i]] = packed.scales[i]
 
 
 cdef inline void euler_step(
@@ -122,9 +183,7 @@ cdef class SquareRootSteps(Stage):
             v = row(tile, self.levels[j])
             z = row(tile, self.normals[j])
             after = row(tile, self.levels[j + 1])
-            quadratic_step(self.table[j], self.xi, False, v, z, after, shift, scale, tile.n)
-            if any_below_critical(self.table[j], v, tile.n):
-                exponential_step(self.table[j], self.xi, v, z, after, shift, scale, tile.n)
+            qe_step(self.table[j], self.xi, False, v, z, after, shift, scale, tile.n)
         return 0
 
 
@@ -155,7 +214,8 @@ cdef class HestonSteps(SquareRootSteps):
         cdef const double* before
         cdef double* after
         cdef double* price
-        cdef double variance, first, last
+        cdef double variance, own_share, last
+        cdef Flag far
         cdef Step step
         cdef Py_ssize_t i, j, n = tile.n
         for j in range(self.n_steps):
@@ -164,20 +224,22 @@ cdef class HestonSteps(SquareRootSteps):
             z = row(tile, self.normals[j])
             after = row(tile, self.levels[j + 1])
             if self.qe:
-                quadratic_step(step, self.xi, True, v, z, after, shift, scale, n)
-                if any_below_critical(step, v, n):
-                    exponential_step(step, self.xi, v, z, after, shift, scale, n)
+                qe_step(step, self.xi, True, v, z, after, shift, scale, n)
             else:
                 euler_step(step, self.xi, self.rho, v, z, after, shift, scale, n)
-            if self.own != NULL:
-                z = row(tile, self.own[j])
-                first = (1.0 - self.rho * self.rho) * step.length * (0.5 if self.qe else 1.0)
-                last = first if self.qe else 0.0
-                for i in range(n):
-                    variance = at_least(first * v[i] + last * after[i], 0.0)
-                    shift[i] += sqrt(variance) * z[i] - 0.5 * variance
             before = row(tile, self.prices[j])
             price = row(tile, self.prices[j + 1])
+            own_share = (1.0 - self.rho * self.rho) * step.length if self.own != NULL else 0.0
+            last = 0.5 * own_share if self.qe else 0.0
+            if self.own != NULL:
+                z = row(tile, self.own[j])
+            far = 0
             for i in range(n):
-                price[i] = before[i] * scale[i] * exp(step.growth + shift[i])
+                variance = at_least((own_share - last) * v[i] + last * after[i], 0.0)
+                shift[i] += step.growth + sqrt(variance) * z[i] - 0.5 * variance
+                far |= <Flag> (not is_near_zero(shift[i]))
+                price[i] = before[i] * scale[i] * exp_near_zero(shift[i])
+            if far:
+                for i in range(n):
+                    price[i] = before[i] * scale[i] * exp(shift[i])
         return 0
