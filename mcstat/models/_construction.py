@@ -5,7 +5,6 @@ which is what quasi-random points need, since their first coordinates are their 
 """
 
 import functools
-from collections import deque
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from mcstat._linalg import cholesky, principal_components
 from mcstat._typing import FloatArray, IntArray, Rows
 from mcstat._validation import check_choice
 from mcstat.models._dynamics import Dynamics
+from mcstat.models._timeline import differences
 
 MAX_PCA_STEPS = 4096
 # PCA costs the square of the number of steps. Past this many, the bridge is the better buy.
@@ -46,26 +46,35 @@ def emit_increments(
     increments = normals
     if construction == "bridge" and len(normals) > 1:
         increments = program.allocate(normals.shape)
-        program.add(bridge.BrownianBridge(normals, *_bridge_splits(nodes.tobytes()), increments))
+        program.add(bridge.BrownianBridge(normals, *_bridge_splits(_shape_of(nodes)), increments))
     if np.count_nonzero(dynamics.correlation) > dynamics.n_noises:
         increments = program.linear(cholesky(dynamics.correlation), increments)
     return increments
 
 
-@functools.lru_cache(maxsize=16)
+def _shape_of(nodes: FloatArray) -> bytes:
+    """A key for the caches below. Even grids of one size share it, whatever their horizon."""
+    steps = differences(nodes)
+    is_even = steps.max() <= steps.min() * (1 + 1e-9)
+    return (np.arange(float(len(nodes))) if is_even else nodes).tobytes()
+
+
+@functools.lru_cache(maxsize=32)
 def _bridge_splits(packed_nodes: bytes) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
     """Halve the horizon, then the halves, and so on, at the nodes nearest the middle."""
     nodes = np.frombuffer(packed_nodes)
-    splits = []
-    intervals = deque([(0, len(nodes) - 1)])
-    while intervals:
-        left, right = intervals.popleft()
-        if right - left > 1:
-            offsets = nodes[left + 1 : right] - (nodes[left] + nodes[right]) / 2
-            middle = left + 1 + int(np.abs(offsets).argmin())
-            splits.append((left, middle, right))
-            intervals += [(left, middle), (middle, right)]
-    lefts, middles, rights = np.array(splits).T
+    generations = []
+    lefts, rights = np.array([0]), np.array([len(nodes) - 1])
+    while lefts.size:
+        centres = (nodes[lefts] + nodes[rights]) / 2
+        later = nodes.searchsorted(centres)
+        nearest = later - (centres - nodes[later - 1] <= nodes[later] - centres)
+        middles = np.minimum(np.maximum(nearest, lefts + 1), rights - 1)
+        generations.append((lefts, middles, rights))
+        starts, ends = np.array([[lefts, middles], [middles, rights]]).swapaxes(1, 2)
+        wide = ends - starts > 1
+        lefts, rights = starts[wide], ends[wide]
+    lefts, middles, rights = np.hstack(generations)
     lengths = nodes[rights] - nodes[lefts]
     cosines = np.sqrt((nodes[middles] - nodes[lefts]) / lengths)
     return lefts, middles, cosines, np.sqrt((nodes[rights] - nodes[middles]) / lengths)
@@ -73,7 +82,9 @@ def _bridge_splits(packed_nodes: bytes) -> tuple[IntArray, IntArray, FloatArray,
 
 def _emit_pca(program: Program, nodes: FloatArray, dynamics: Dynamics, normals: Rows) -> Rows:
     # The covariance is a Kronecker product, so time and noises are transformed one after the other.
-    time_variances, time_matrix = _time_components(nodes.tobytes())
+    time_variances, time_matrix = _time_components(_shape_of(nodes))
+    if dynamics.n_noises == 1:
+        return program.linear(time_matrix, normals.T).T
     noise_variances, noise_matrix = _noise_components(dynamics)
     importance = np.outer(time_variances, noise_variances).ravel()
     ordered = np.empty(normals.size, dtype=np.intp)
@@ -81,7 +92,7 @@ def _emit_pca(program: Program, nodes: FloatArray, dynamics: Dynamics, normals: 
     increments = ordered.reshape(normals.shape)
     if len(normals) > 1:
         increments = program.linear(time_matrix, increments.T).T
-    return increments if noise_matrix is None else program.linear(noise_matrix, increments)
+    return program.linear(noise_matrix, increments)
 
 
 @functools.lru_cache(maxsize=4)
@@ -90,16 +101,18 @@ def _time_components(packed_nodes: bytes) -> tuple[FloatArray, FloatArray]:
     nodes = np.frombuffer(packed_nodes)
     root_steps = np.sqrt(np.diff(nodes))
     n = len(root_steps)
+    if (root_steps == 1).all():
+        angles = np.pi * (np.arange(n) + 0.5) / (n + 0.5)
+        waves = np.cos(np.outer(np.arange(n) + 0.5, angles)) / np.sqrt((n + 0.5) / 2)
+        return 0.25 / np.sin(angles / 2) ** 2, waves
     # With W = A z, this is A.T @ A. Its eigenvectors are the rotation itself, so the law of the
     # increments is right to rounding however uneven the steps are.
     later = np.arange(n, 0, -1)
     return principal_components(np.minimum.outer(later, later) * np.outer(root_steps, root_steps))
 
 
-def _noise_components(dynamics: Dynamics) -> tuple[FloatArray, FloatArray | None]:
+def _noise_components(dynamics: Dynamics) -> tuple[FloatArray, FloatArray]:
     """The variances of the scaled noises' components, and the map from them to the noises."""
-    if dynamics.n_noises == 1:
-        return np.ones(1), None
     factor = cholesky(dynamics.correlation)
     scaled = dynamics.noise_scales[:, None] * factor
     gram = scaled.T @ scaled

@@ -74,11 +74,14 @@ class Dynamics(ABC):
 
     def nodes(self, times: FloatArray, start: float = 0.0) -> FloatArray:
         """`start`, and then the end of each step on a way through all of `times`."""
-        crossed = self.breakpoints[(self.breakpoints > start) & (self.breakpoints < times[-1])]
+        crossed = self.breakpoints
+        if crossed.size:
+            crossed = crossed[(crossed > start) & (crossed < times[-1])]
         return subdivide(merge_times([start, times, crossed]), self.max_step)
 
     def initial_state(self, program: Program) -> State:
-        return State(program.constant(self.initial_values), program.constant(self.initial_factors))
+        rows = program.constant(np.concatenate([self.initial_values, self.initial_factors]))
+        return State(rows[: self.n_assets], rows[self.n_assets :])
 
     @abstractmethod
     def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:

@@ -13,6 +13,7 @@ from mcstat.models._lognormal import Lognormal
 from mcstat.models._path_rows import PathRows, State
 from mcstat.models._piecewise import Piecewise
 from mcstat.models._steps import DEFAULT_MAX_STEP, check_max_step, emit_growth
+from mcstat.models._timeline import differences
 
 
 class GBM(Model):
@@ -100,7 +101,7 @@ class GbmDynamics(Dynamics):
         self.max_step = max_step
         self.scheme = scheme
         self.exact = scheme == "exact"
-        self.deterministic = not law.volatility.levels.any()
+        self.deterministic = not np.count_nonzero(self.noise_scales)
         if self.n_assets > 1:
             # Across a change of volatilities, the increments would have another correlation.
             self.breakpoints = law.volatility.starts[1:]
@@ -109,7 +110,7 @@ class GbmDynamics(Dynamics):
     def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
         law = self.lognormal
         variances = law.step_variances(nodes)
-        drifts = np.diff(law.growth(nodes), axis=0) - (variances / 2 if self.exact else 0)
+        drifts = differences(law.growth(nodes)) - (variances / 2 if self.exact else 0)
         moves = (np.sqrt(variances), noise.increments)
         values = emit_growth(program, state.values, moves, drifts, self.scheme)
         return PathRows(nodes, values, values[:, :0], self.discount(nodes), None, self.is_vector)

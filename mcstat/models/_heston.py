@@ -24,7 +24,7 @@ from mcstat.models._steps import (
     emit_recurrence,
     emit_weighted_sum,
 )
-from mcstat.models._timeline import subdivide
+from mcstat.models._timeline import differences, subdivide
 
 
 class Heston(Model):
@@ -150,7 +150,7 @@ class HestonDynamics(Dynamics):
         return subdivide(nodes, 1 / leverage) if self.qe and leverage > 1e-6 else nodes
 
     def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
-        lengths, growth = np.diff(nodes), np.diff(self.carry.growth(nodes)[:, 0])
+        lengths, growth = differences(nodes), differences(self.carry.growth(nodes)[:, 0])
         if self.qe:
             table = self.variance.qe_table(lengths, self.rho, growth)
         else:

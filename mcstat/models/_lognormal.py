@@ -57,8 +57,8 @@ class Lognormal:
     def changes(self) -> FloatArray:
         """The times at which the drift or the volatility changes."""
         curves = (self.total_return, self.dividend, self.volatility)
-        times = np.concatenate([curve.starts[1:] for curve in curves])
-        return merge_times([times]) if times.size else times
+        times = [curve.starts[1:] for curve in curves if len(curve.starts) > 1]
+        return merge_times(times) if times else np.empty(0)
 
     def discount(self, times: ArrayLike) -> FloatArray:
         return np.exp(-self.rate.integral(times))

@@ -73,7 +73,7 @@ class Curve:
 
     def integral(self, times: ArrayLike) -> FloatArray:
         """The integral from 0 to each time, of shape ``(*times.shape, ...)``."""
+        if len(self.starts) == 1:
+            return np.multiply.outer(times, self.levels[0])
         elapsed = np.asarray(times, dtype=np.float64)[..., None] - self.starts
-        if len(self.starts) > 1:
-            elapsed = np.clip(elapsed, 0, np.diff(self.starts, append=np.inf))
-        return elapsed @ self.levels
+        return np.clip(elapsed, 0, np.diff(self.starts, append=np.inf)) @ self.levels

@@ -11,17 +11,23 @@ from mcstat._validation import TIME_TOLERANCE
 MAX_STEPS = 1_000_000
 
 
+def differences(levels: FloatArray) -> FloatArray:
+    """``np.diff`` along the first axis, without an overhead that shows in a small simulation."""
+    return levels[1:] - levels[:-1]
+
+
 def merge_times(groups: Iterable[ArrayLike]) -> FloatArray:
     """All the times in order, each once."""
-    times = np.sort(np.concatenate([np.ravel(group) for group in groups], dtype=np.float64))
-    return times[np.diff(times, prepend=-np.inf) > TIME_TOLERANCE]
+    times = np.concatenate([(-np.inf,), *groups], axis=None, dtype=np.float64)
+    times.sort()
+    return times[1:][differences(times) > TIME_TOLERANCE]
 
 
 def locate(wanted: ArrayLike, times: FloatArray) -> IntArray:
     """The position in `times` of each of `wanted`, all of which must be there."""
     dates = np.asarray(wanted)
-    positions = np.minimum(times.searchsorted(dates - 2 * TIME_TOLERANCE), len(times) - 1)
-    if (np.abs(times[positions] - dates) > 2 * TIME_TOLERANCE).any():
+    positions = times[:-1].searchsorted(dates - 2 * TIME_TOLERANCE)
+    if np.count_nonzero(abs(times[positions] - dates) > 2 * TIME_TOLERANCE):
         raise ValueError(f"The paths have times {times}, which do not include all of {dates}.")
     return positions
 
@@ -30,8 +36,7 @@ def subdivide(nodes: FloatArray, max_step: float | None) -> FloatArray:
     """Cut each gap between `nodes` into equal steps of at most `max_step`, keeping the nodes."""
     if max_step is None:
         return nodes
-    gaps = np.diff(nodes)
-    counts = np.maximum(np.ceil(gaps / max_step * (1 - 1e-12)), 1)
+    counts = np.maximum(np.ceil(differences(nodes) * ((1 - 1e-12) / max_step)), 1)
     if counts.sum() > MAX_STEPS:
         raise ValueError(
             f"max_step={max_step:g} makes {counts.sum():,.0f} steps up to time {nodes[-1]:g}, and "
