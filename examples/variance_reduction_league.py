@@ -9,23 +9,26 @@ from mcstat.models import GBM
 from mcstat.payoffs import Asian
 
 N_SAMPLES = 2**13
-ENTRIES = [
+FOR_BOTH = [
     [],
+    ["control-variates"],
+    ["conditioning"],
+    ["conditioning", "control-variates"],
+    ["auto"],
+]
+# Sobol points are already stratified and nearly symmetric, so these add little to them.
+FOR_PSEUDO = [
     ["antithetic"],
     ["moment-matching"],
     ["stratified"],
     ["importance-sampling"],
-    ["control-variates"],
-    ["conditioning"],
     ["importance-sampling", "stratified"],
-    ["conditioning", "control-variates"],
-    ["auto"],
 ]
 
 pricer = Pricer(GBM(100, 0.05, 0.2), Asian(100, 1, fixings=64), random_state=0)
 table = []
-for generator in ("pseudo", "sobol"):
-    for names in ENTRIES:
+for generator, entries in (("pseudo", FOR_BOTH + FOR_PSEUDO), ("sobol", FOR_BOTH)):
+    for names in entries:
         pricer.set_params(generator=generator, variance_reduction=names)
         estimate = pricer.fit_estimate(N_SAMPLES)
         used = " + ".join(type(technique).__name__ for technique in pricer.variance_reduction_)

@@ -84,6 +84,7 @@ class Integrand(ABC):
     cancelled: bool | NDArray[np.bool_] = False
     # The most samples in one round, for a method whose `for_round` cannot be cut short.
     longest_round = 2**62
+    least_count = 1  # of observations in each replicate and stratum
     # It is added to an estimate with a larger error, so it may be zero on most samples or on all.
     is_correction = False
     output_names: Sequence[str] = ()  # for warnings, if the outputs have names
@@ -124,6 +125,7 @@ class Wrapper(Integrand):
         self.needs_replicates = inner.needs_replicates
         self.deterministic = inner.deterministic
         self.longest_round = inner.longest_round
+        self.least_count = inner.least_count
         self.is_correction = inner.is_correction
         self.output_names = inner.output_names
 

@@ -16,7 +16,8 @@ from mcstat.variance_reduction._base import Layer, Place, Stack, Technique
 from mcstat.variance_reduction._pilot import Pilot
 from mcstat.variance_reduction._problems import without_rejection
 
-_SMALLEST_BATCH = 8
+# In smaller batches, the bias would pass half the standard error of 32 of them.
+_SMALLEST_BATCH, _SMALLEST_EVEN_BATCH = 32, 128
 # In batches this many times larger than their number, the bias is far below the standard error.
 _LARGE_BATCH = 256
 # A long run is matched in rounds, as time limits and callbacks must wait while one is measured.
@@ -39,8 +40,9 @@ class MomentMatching(Technique):
     -----
     Matched draws are not quite normal, so estimates report their bias as "unknown". In a batch of
     n independent draws, scaling lowers the kurtosis by about 6/n, and the bias would be of order
-    1/n. Small batches have their tails stretched to undo that before they are matched. Batches of
-    fewer than 8 are left as drawn. The draws are made twice, and three times in small batches.
+    1/n. Small batches have their tails stretched to undo that before they are matched. The count is
+    rounded up to batches of at least 32, or 128 of quasi-random points. The draws are made twice,
+    and three times in small batches.
 
     Examples
     --------
@@ -77,6 +79,7 @@ class _Matched(Wrapper):
         super().__init__(inner)
         self.needs_replicates = True
         self.bias = inner.bias if inner.bias in ("low", "high") else "unknown"
+        self.least_count = _SMALLEST_BATCH if sampling.points.independent else _SMALLEST_EVEN_BATCH
         self.longest_round = max(
             _ROUND_DRAWS // max(self.dimension, 1), _FULL_BATCH * sampling.n_replicates
         )
@@ -85,7 +88,7 @@ class _Matched(Wrapper):
 
     def for_round(self, points: PointSource, span: Span, key: int) -> Integrand:
         size = len(span.ranges[0])
-        if size < _SMALLEST_BATCH or not self.dimension:
+        if size < self.least_count or not self.dimension:
             return self
         # Adding t^3 / 4n raises the kurtosis by 6/n. Evenly spread points never lost it.
         small = points.independent and size < _LARGE_BATCH * len(span.replicates)

@@ -34,6 +34,14 @@ def test_small_batches_keep_their_kurtosis():
     assert_agrees(matched.fit_estimate(2**19), 3, max_error=0.01)
 
 
+@pytest.mark.parametrize(("generator", "count"), [("pseudo", 32 * 32), ("sobol", 32 * 128)])
+def test_a_tiny_count_is_rounded_up_to_whole_batches(generator, count):
+    matched = Expectation(np.square, Normal(), **(MATCHED | {"generator": generator}))
+    estimate = matched.fit_estimate(10)
+    assert estimate.n_samples == count
+    assert estimate.value == pytest.approx(1, abs=1e-12)
+
+
 def test_uniforms_are_matched():
     estimate = Integral(np.exp, (0, 1), **MATCHED).fit_estimate(2**16)
     assert_agrees(estimate, np.e - 1, max_error=np.sqrt(0.242 / 2**16 / 8))
