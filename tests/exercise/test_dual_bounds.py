@@ -187,10 +187,13 @@ def test_a_path_payoff_never_sees_the_future():
 
 
 @pytest.mark.parametrize("regressor", [None, Ridge()])
-def test_threads_and_workers_give_the_same_bits(regressor):
+def test_threads_and_workers_give_the_same_bits(regressor, monkeypatch):
+    # Small chunks, so that a small run has several to share out.
+    monkeypatch.setattr("mcstat._engine.executor._CHUNK_COST", 2**19)
+
     def results(**settings):
         lsm = fitted(regressor=regressor, **settings)
-        bounds = lsm.bounds(2**17, n_outer=16, n_inner=2**14)
+        bounds = lsm.bounds(2**16, n_outer=64, n_inner=2**10)
         return bounds.lower, bounds.upper
 
     serial = results(n_threads=1)

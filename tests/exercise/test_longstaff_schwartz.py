@@ -1,5 +1,7 @@
 """The regression methods against published tables, trees and closed forms."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from support import assert_agrees
@@ -65,6 +67,16 @@ def test_american_asian_of_table_3(spot, truth):
     payoff = Bermudan(asian, np.arange(25, 201) / 100)
     lsm = LongstaffSchwartz(GBM(spot, 0.06, 0.2), payoff, n_train=30_000, random_state=0).fit()
     assert_agrees(lsm.estimate(2**15), truth, max_error=0.015, slack=0.03)
+
+
+def test_training_keeps_little_more_than_one_number_for_each_path_and_date():
+    tracemalloc.start()
+    try:
+        LongstaffSchwartz(MODEL, American(PUT, 50), n_train=100_000, random_state=0).fit()
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * 8 * 50 * 100_000
 
 
 def test_tsitsiklis_van_roy_agrees_with_a_tree():
