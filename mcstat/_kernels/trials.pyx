@@ -156,21 +156,27 @@ cdef class NativeCall(Stage):
 
     cdef int run(self, const Tile* tile) except -1 nogil:
         cdef double* out = row(tile, self.out)
-        cdef double* point = <double*> malloc(self.n_rows * sizeof(double))
-        cdef Py_ssize_t i, k
+        cdef const double* x = row(tile, self.x[0])
+        cdef double* point
+        cdef void* address = self.address
+        cdef Py_ssize_t i, k, n = tile.n
+        if not self.takes_vector:
+            for i in range(n):
+                if self.takes_data:
+                    out[i] = (<OfNumberAndData> address)(x[i], self.data)
+                else:
+                    out[i] = (<OfNumber> address)(x[i])
+            return 0
+        point = <double*> malloc(self.n_rows * sizeof(double))
         if point == NULL:
             with gil:
                 raise MemoryError()
-        for i in range(tile.n):
+        for i in range(n):
             for k in range(self.n_rows):
                 point[k] = row(tile, self.x[k])[i]
-            if self.takes_vector and self.takes_data:
-                out[i] = (<OfVectorAndData> self.address)(self.n_rows, point, self.data)
-            elif self.takes_vector:
-                out[i] = (<OfVector> self.address)(self.n_rows, point)
-            elif self.takes_data:
-                out[i] = (<OfNumberAndData> self.address)(point[0], self.data)
+            if self.takes_data:
+                out[i] = (<OfVectorAndData> address)(self.n_rows, point, self.data)
             else:
-                out[i] = (<OfNumber> self.address)(point[0])
+                out[i] = (<OfVector> address)(self.n_rows, point)
         free(point)
         return 0
