@@ -77,5 +77,5 @@ class Sceptic:
 
     def _of(self, outputs: NDArray[np.bool_]) -> str:
         if names := self._integrand.output_names:
-            return f" of {names[outputs.argmax()]}"
+            return f" of {names[int(outputs.argmax())]}"
         return f" of output {outputs.argmax()}" if outputs.size > 1 else ""

@@ -38,6 +38,11 @@ class Yardstick:
     def is_continuous(self, request: Request, member: int) -> bool:
         """Whether each path's payoff is known to be continuous in the parameter."""
         book = self._book
+        if (
+            request.leaf == "correlation"
+            and np.linalg.eigvalsh(book.dynamics.correlation)[0] < 0.01
+        ):
+            return False  # Near a singular matrix, the paths move as the root of the bump.
         harmless = _AMOUNTS if request.of_payoff else _SMOOTH_IN_ANY_MODEL
         smooth_paths = book.dynamics.lognormal is not None or request.leaf in harmless
         return bool(book.claims[member].lipschitz) and smooth_paths

@@ -78,7 +78,10 @@ def _barrier_deltas(
     name = f"{'up' if knock.side > 0 else 'down'}-and-{'in' if knock.knocks_in else 'out'}"
     # To the formula, a touch in the past is a barrier that the price is already beyond.
     levels = np.where(missed > 0, knock.level, prices * 2.0**-knock.side)
-    terms = {"strike": knock.terms.strike, "barrier": levels, "rebate": knock.rebate, "knock": name}
+    terms: dict[str, Any] = {"strike": knock.terms.strike, "rebate": knock.rebate, **market}
     steps = -knock.side * _STEP * prices
-    here, moved = (barrier(**market | terms | {"spot": spot}) for spot in (prices, prices + steps))
+    here, moved = (
+        barrier(**terms | {"spot": spot}, barrier=levels, knock=name)
+        for spot in (prices, prices + steps)
+    )
     return (moved - here) / steps

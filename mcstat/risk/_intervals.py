@@ -43,6 +43,10 @@ def deviation(samples: FloatArray, confidence: float) -> Measure:
         return Measure(0.0, 0.0, 0.0, 0.0)
     unit = np.abs(deviations).max()
     variance = mean((deviations / unit) ** 2 * (n / (n - 1)), confidence)
+    # The error of the mean adds a term that matters in a small sample, or one with two values.
+    extra = variance.value * math.sqrt(2 / (n * (n - 1)))
+    reach = extra * special.stdtrit(n - 1, 0.5 + confidence / 2)
+    variance = variance.widened(extra, reach, reach)
     value, _, low, high = unit * np.sqrt(np.maximum(variance, 0))
     return Measure(value, value * variance.standard_error / (2 * variance.value), low, high)
 

@@ -123,6 +123,15 @@ def test_other_contracts(greeks, greeks_of, model, payoff, formula):
     assert_all_agree(greeks(model, payoff, n_samples=2**17), truths, precision=0.03)
 
 
+def test_a_correlation_of_one_is_bumped_from_below(greeks, slope):
+    def exchange(step):
+        return analytic.black_scholes(100, 100, 1, 0, np.sqrt(0.17 - 0.08 * (1 + step)))
+
+    model = GBM([100, 100], 0.05, [0.1, 0.4], correlation=1)
+    (found,) = greeks(model, Basket(0, 1, weights=[1, -1]), "model__correlation").values()
+    assert_agrees(found, slope(exchange), max_error=0.05)
+
+
 def test_nested_parameters(greeks, slope):
     settings = {"jump_intensity": 0.8, "jump_mean": -0.1, "jump_std": 0.15, "dividend": 0.0}
     terms = {"strike": 100, "maturity": 1}

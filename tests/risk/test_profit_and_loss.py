@@ -188,6 +188,11 @@ def test_a_sure_result_has_no_error():
         assert_agrees(measure(), 0, max_error=0)
 
 
+def test_two_paths_say_little_of_the_spread():
+    spread = profit_and_loss(MODEL, CALL, 2, hedge=4, random_state=0).std()
+    assert spread.standard_error == pytest.approx(spread.value / 2)
+
+
 def test_thin_tails_warn():
     result = profit_and_loss(MODEL, CALL, 100, quantity=-1, random_state=0)
     with pytest.warns(ReliabilityWarning, match="level=0.999"):
