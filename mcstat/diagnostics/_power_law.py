@@ -40,7 +40,7 @@ def fit_power_law(
     # A free order absorbs the next power of the step, which hides it from the residuals. It shows
     # as a drift, beyond noise, when the longest step is left out.
     other = _least_squares(steps[finer], values[finer], errors[finer], limit, order)
-    drift = np.subtract(*((fit.limit, fit.coefficient, fit.order) for fit in (law, other)))
+    drift = np.diff([(fit.limit, fit.coefficient, fit.order) for fit in (law, other)], axis=0)
     variance, other_variance = (np.sum(fit.influence**2, axis=1) for fit in (law, other))
     excess = ratio(drift**2 - (other_variance - variance), variance).max()
     return replace(law, misfit=max(law.misfit, float(np.sqrt(1 + max(excess, 0)))))

@@ -14,7 +14,7 @@ _L2_KINDS = ["L2-star", "CD", "WD", "MD"]
 _MAX_BOXES = 2 * 10**10
 _MAX_EXACT_DIMENSION = 1000
 _MAX_L2_TERMS = 10**11
-_L2_TERMS_IN_A_CALL = 2**26  # SciPy cannot be interrupted.
+_L2_TERMS_IN_A_CALL = 2**25  # SciPy cannot be interrupted.
 
 
 def discrepancy(points: ArrayLike, kind: str = "star") -> float:

@@ -8,6 +8,7 @@ from support import assert_mean_agrees
 from mcstat import Integral
 from mcstat._kernels import available_instruction_sets, load
 from mcstat.generators import LatinHypercube, PseudoRandom
+from mcstat.models import GBM, PathSimulator
 
 # Counter, key and output, from Random123 (D. E. Shaw Research).
 KNOWN_ANSWERS = [
@@ -31,6 +32,12 @@ def test_uniforms_are_independent_cell_midpoints():
     for first, second in [points.T[:2], (points[:-1, 0], points[1:, 0])]:
         counts = np.histogram2d(first, second, bins=16, range=[(0, 1)] * 2)[0]
         assert stats.chisquare(counts.ravel()).pvalue > 1e-4
+
+
+def test_the_cells_of_all_zero_and_all_one_bits_give_the_right_paths():
+    ends = np.array([[2.0**-53], [1 - 2.0**-53]])
+    paths = PathSimulator(GBM(100, 0.02, 0.2), [1]).fit().transform(ends)
+    np.testing.assert_allclose(paths.values, 100 * np.exp(0.2 * stats.norm.ppf(ends)), rtol=1e-12)
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 7, 512, 513, 10_007])
