@@ -22,6 +22,7 @@ class PointSource(ABC):
     name: str
     independent = False  # Samples are independent, so an error bar needs no replicates.
     randomized = True
+    shifted = False  # In some coordinate, the replicates are shifts of one grid.
     max_points = 2**62  # in one replicate
 
     @abstractmethod

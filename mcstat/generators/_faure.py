@@ -43,6 +43,7 @@ class _FaureSource(Source):
     def __init__(self, randomize: str | None) -> None:
         self.randomize = randomize
         self.randomized = randomize is not None
+        self.shifted = randomize == "shift"
 
     def fill(self, program: Program, rows: Rows) -> None:
         stage = radical.FaureUniforms(rows, least_prime_from(rows.size), self.randomize)

@@ -76,7 +76,7 @@ class _HaltonSource(Source):
     def __init__(self, bases: IntArray | None, randomize: str | None) -> None:
         self.bases = bases
         self.randomize = randomize
-        self.randomized = randomize is not None
+        self.randomized = self.shifted = randomize is not None
         self.max_dimension = MAX_DIMENSION if bases is None else len(bases)
 
     def fill(self, program: Program, rows: Rows) -> None:

@@ -51,6 +51,7 @@ class _SobolSource(Source):
     def __init__(self, randomize: str | None) -> None:
         self.randomize = randomize
         self.randomized = randomize is not None
+        self.shifted = randomize in ("shift", "digital-shift")
 
     def fill(self, program: Program, rows: Rows) -> None:
         directions = direction_numbers(rows.size)

@@ -13,7 +13,7 @@ from mcstat._engine.tiles import Span
 from mcstat._kernels import matching
 from mcstat._typing import FloatArray, Rows
 from mcstat.variance_reduction._base import Layer, Place, Stack, Technique
-from mcstat.variance_reduction._pilot import Pilot
+from mcstat.variance_reduction._pilot import Pilot, Trial
 from mcstat.variance_reduction._problems import without_rejection
 
 # In smaller batches, the bias would pass half the standard error of 32 of them.
@@ -22,6 +22,7 @@ _SMALLEST_BATCH, _SMALLEST_EVEN_BATCH = 32, 128
 _LARGE_BATCH = 256
 # A long run is matched in rounds, as time limits and callbacks must wait while one is measured.
 _ROUND_DRAWS, _FULL_BATCH = 2**25, 2**10
+_WIDE_GAP = 0.3  # of the range
 _MAX_SCORE = 8.0  # Beyond it, the normal distribution function rounds to 1.
 
 
@@ -62,10 +63,23 @@ class MomentMatching(Technique):
 
     def _fit(self, stack: Stack, pilot: Pilot) -> Layer:
         self._sampling = pilot.sampling
+        if pilot.sampling.points.shifted and _jumps(pilot.score(stack.integrand)):
+            pilot.warn(
+                f"MomentMatching undoes the random shift of these {pilot.sampling.points.name} "
+                "points. On a function with jumps, as this one seems to be, its bias can exceed "
+                'the error bar. Use generator="sobol" or "pseudo", or leave it out.'
+            )
         return self._carry
 
     def _carry(self, integrand: Integrand) -> Integrand:
         return _Matched(integrand, self._sampling)
+
+
+def _jumps(trial: Trial) -> bool:
+    """Whether some output leaves a wide gap among its values, away from their extremes."""
+    trimmed = len(trial.deviations) // 1000
+    values = np.sort(trial.deviations, axis=0)[trimmed:-trimmed]
+    return bool((np.diff(values, axis=0) > _WIDE_GAP * (values[-1] - values[0])).any())
 
 
 class _Move(NamedTuple):

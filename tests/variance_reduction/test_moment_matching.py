@@ -42,6 +42,13 @@ def test_a_tiny_count_is_rounded_up_to_whole_batches(generator, count):
     assert estimate.value == pytest.approx(1, abs=1e-12)
 
 
+def test_a_jump_on_shifted_points_warns():
+    matched = Expectation(lambda x: x > 1, Normal(), **(MATCHED | {"generator": "halton"}))
+    with pytest.warns(UserWarning, match="undoes the random shift"):
+        matched.fit()
+    matched.set_params(generator="sobol").fit()
+
+
 def test_uniforms_are_matched():
     estimate = Integral(np.exp, (0, 1), **MATCHED).fit_estimate(2**16)
     assert_agrees(estimate, np.e - 1, max_error=np.sqrt(0.242 / 2**16 / 8))
