@@ -78,10 +78,9 @@ def _barrier_deltas(
     name = f"{'up' if knock.side > 0 else 'down'}-and-{'in' if knock.knocks_in else 'out'}"
     # To the formula, a touch in the past is a barrier that the price is already beyond.
     levels = np.where(missed > 0, knock.level, prices * 2.0**-knock.side)
-    terms: dict[str, Any] = {"strike": knock.terms.strike, "rebate": knock.rebate, **market}
     steps = -knock.side * _STEP * prices
-    here, moved = (
-        barrier(**terms | {"spot": spot}, barrier=levels, knock=name)
-        for spot in (prices, prices + steps)
+    terms: dict[str, Any] = {**market, "spot": np.stack([prices, prices + steps])}
+    here, moved = barrier(
+        strike=knock.terms.strike, barrier=levels, knock=name, rebate=knock.rebate, **terms
     )
     return (moved - here) / steps
