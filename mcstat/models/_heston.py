@@ -56,7 +56,8 @@ class Heston(Model):
         the log price with full truncation of the variance. Both have step bias, and "qe" far less.
     max_step : float, default=1/32
         The longest step in years. With rho > 0, QE also keeps its steps within ``1 / (rho xi)``,
-        beyond which the correction may not exist.
+        beyond which the correction may not exist. Unless `max_step` is above its default, steps
+        also stay within ``0.5 / kappa``.
 
     Examples
     --------
@@ -103,13 +104,17 @@ class Heston(Model):
         warn_if_percentage("v0", v0, threshold=4)
         warn_if_percentage("theta", theta, threshold=4)
         warn_if_percentage("xi", xi, threshold=20)
+        max_step = check_max_step(self.max_step, DEFAULT_MAX_STEP)
+        if max_step is not None and max_step <= DEFAULT_MAX_STEP and kappa * max_step > 0.5:
+            # Both schemes go far wrong if the variance forgets its level within a step.
+            max_step = 0.5 / kappa
         return HestonDynamics(
             carry,
             v0,
             SquareRoot(kappa * theta, kappa, xi),
             check_float("rho", self.rho, at_least=-1, at_most=1),
             check_choice("scheme", self.scheme, ["qe", "euler"]),
-            check_max_step(self.max_step, DEFAULT_MAX_STEP),
+            max_step,
         )
 
 

@@ -99,6 +99,13 @@ def test_heston_with_constant_variance_is_black_scholes(scheme, xi):
     assert_agrees(price(model, Vanilla(100, 1)), 10.450584, max_error=0.01)
 
 
+def test_heston_shortens_its_steps_under_fast_mean_reversion():
+    variance = (0.04, 400, 0.09, 2, -0.9)
+    result = price(Heston(100, 0.05, *variance), Vanilla(100, 0.25), 2**14)
+    truth = analytic.heston(100, 100, 0.25, 0.05, *variance)
+    assert_agrees(result, truth, max_error=0.02, slack=0.01 * truth)
+
+
 @pytest.mark.parametrize(("intensity", "mean", "std"), [(0, -1, 1), (3, 0.1, 0), (400, 0, 0.01)])
 def test_merton_is_exact_in_one_step(intensity, mean, std):
     result = price(Merton(100, 0.05, 0.2, intensity, mean, std), Vanilla(100, 2))
