@@ -18,7 +18,7 @@ _ALARMING_COUNT = 8
 _PROBE_SAMPLES = 2**11
 
 
-class _Stretched(Wrapper):
+class Stretched(Wrapper):
     """The integrand on draws three times as spread out, where rare events are common."""
 
     def emit(self, program: Program, draws: Draws) -> Rows:
@@ -70,7 +70,7 @@ class Sceptic:
     def _probe(self) -> NDArray[np.bool_]:
         if self._flat_in_the_tails is None:
             values = self._sampling.collect(
-                _Stretched(self._integrand), _PROBE_SAMPLES, self._seed, "probe"
+                Stretched(self._integrand), _PROBE_SAMPLES, self._seed, "probe"
             ).reshape(_PROBE_SAMPLES, -1)
             self._flat_in_the_tails = np.ptp(values, axis=0) <= 1e-9 * np.abs(values).max(axis=0)
         return self._flat_in_the_tails

@@ -12,7 +12,7 @@ from mcstat._engine.progress import ProgressBar
 from mcstat._engine.run import Run
 from mcstat._engine.summary import Summary, ratio
 from mcstat._multilevel.errors import Bias, add_up, allow_for_unseen
-from mcstat._multilevel.ladder import LEAST_LEVELS, Ladder
+from mcstat._multilevel.ladder import Ladder
 from mcstat._multilevel.result import Level, MultilevelEstimate
 from mcstat._typing import FloatArray
 from mcstat._warnings import ConvergenceWarning, warn
@@ -78,7 +78,7 @@ class Climb:
         return self.estimate(converged=not stop and not base.sceptic.unseen(base.latest).any())
 
     def start(self) -> str | None:
-        n_levels = LEAST_LEVELS if self.ladder.needs_corrections else 1
+        n_levels = self.ladder.least_levels
         limit = self.goal.max_samples
         least = n_levels * self.ladder.sampling.n_replicates
         if limit is not None and limit < least:

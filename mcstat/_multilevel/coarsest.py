@@ -4,6 +4,9 @@ import itertools
 import math
 from collections.abc import Callable
 
+import numpy as np
+
+from mcstat._engine.trust import Stretched
 from mcstat._multilevel.climb import Rung
 from mcstat._multilevel.ladder import LEAST_LEVELS, Ladder
 from mcstat._typing import FloatArray
@@ -14,10 +17,10 @@ _MAX_PILOT_STEPS = 1024
 _UNRELATED = 2.2
 
 
-def choose_ladder(ladder_from: Callable[[float], Ladder], max_step: float, seed: int) -> Ladder:
-    """Start at `max_step`, and add coarser levels for as long as each one saves work."""
+def choose_ladder(ladder_from: Callable[[float], Ladder], seed: int) -> Ladder:
+    """Start at the model's own step, and add coarser levels for as long as each one saves work."""
     by_date = ladder_from(math.inf)
-    step = max(max_step, by_date.base.source.nodes[-1] / _MAX_PILOT_STEPS)
+    step = max(by_date.max_step, by_date.base.source.nodes[-1] / _MAX_PILOT_STEPS)
     chosen = ladder_from(step)
     if chosen.n_steps(0) == by_date.n_steps(0):
         return chosen
@@ -25,9 +28,15 @@ def choose_ladder(ladder_from: Callable[[float], Ladder], max_step: float, seed:
     for added in itertools.count(1):
         coarser = ladder_from(step * chosen.refinement**added)
         try:
-            base, correction = _effort(coarser, 0, seed), _effort(coarser, 1, seed)
+            # A fault that is rare in the pilot would still end a long run, so look in the tails.
+            with np.errstate(all="ignore"):
+                stretched = Stretched(coarser.base)
+                tails = coarser.sampling.collect(stretched, _PILOT_SAMPLES, seed, "tails")
+                base, correction = _effort(coarser, 0, seed), _effort(coarser, 1, seed)
         except ValueError:
             # The finer steps ran, so these are long enough to overflow or to leave the domain.
+            break
+        if not np.isfinite(tails).all():
             break
         # The first few also save a level at the top, with finer steps than the model asks for.
         limit = _UNRELATED if added < LEAST_LEVELS else 1.0

@@ -18,8 +18,9 @@ from mcstat._multilevel.result import MultilevelEstimate
 from mcstat._typing import RandomStateLike
 from mcstat._validation import check_count, check_float
 from mcstat.models._base import Model, check_model
+from mcstat.models._source import PathSource
 from mcstat.models._steps import DEFAULT_MAX_STEP
-from mcstat.models._timeline import MAX_STEPS
+from mcstat.models._timeline import MAX_STEPS, merge_times
 from mcstat.payoffs._base import Payoff
 from mcstat.payoffs._pricing import Pricing
 
@@ -34,8 +35,8 @@ class Multilevel(MonteCarloEstimator):
     Parameters
     ----------
     model : Model
-        From `mcstat.models`. The levels take the place of its ``max_step``. If neither model nor
-        payoff has step bias, there is one level.
+        From `mcstat.models`. The last level is at least as fine as its ``max_step``. If neither
+        model nor payoff has step bias, there is one level.
     payoff : Payoff or list of Payoff
         From `mcstat.payoffs`.
     refinement : int, default=4
@@ -103,16 +104,26 @@ class Multilevel(MonteCarloEstimator):
         self.model_ = clone(check_model(self.model))
         self.payoff_ = clone(self.payoff, safe=False)
         dynamics = self.model_._dynamics()
+        # With no step set, continuous monitoring would add dates of its own to every level.
+        max_step = dynamics.max_step or DEFAULT_MAX_STEP
+        dynamics = dynamics.with_max_step(max_step)
+        own = Pricing.under(dynamics, self.payoff_, self.construction, sampling.points)
+        dates = merge_times(claim.times for claim in own.claims)
 
         def ladder_from(step: float) -> Ladder:
-            stepped = dynamics.with_max_step(step)
-            base = Pricing.under(stepped, self.payoff_, self.construction, sampling.points)
-            return Ladder(base, refinement, sampling)
+            source = PathSource.through(
+                dynamics.with_max_step(step),
+                dates,
+                self.construction,
+                preferred=own.source.construction,
+            )
+            base = Pricing(source, own.claims, is_list=own.is_list)
+            return Ladder(base, refinement, sampling, max_step)
 
         if self.coarsest_step is not None:
             ladder = ladder_from(check_float("coarsest_step", self.coarsest_step, above=0))
         elif (ladder := ladder_from(math.inf)).needs_corrections:
-            ladder = choose_ladder(ladder_from, dynamics.max_step or DEFAULT_MAX_STEP, seed)
+            ladder = choose_ladder(ladder_from, seed)
         if ladder.needs_corrections and not ladder.has(2):
             raise ValueError(
                 f"Level 0 has {ladder.n_steps(0):,} steps, so with refinement={refinement} level 2 "

@@ -72,6 +72,17 @@ class Ladder:
     base: Pricing
     refinement: int
     sampling: Sampling
+    max_step: float  # the model's own
+
+    @property
+    def least_levels(self) -> int:
+        """Enough to see all that the model's own steps would, however small the corrections."""
+        if not self.needs_corrections:
+            return 1
+        count = LEAST_LEVELS
+        while self.longest_step(count - 1) > self.max_step * (1 + 1e-9) and self.has(count):
+            count += 1
+        return count
 
     @property
     def needs_corrections(self) -> bool:

@@ -72,6 +72,15 @@ CASES = {
         3e-4,
     ),
     "stiff": (SDE(1, lambda t, x: -50 * x, lambda t, x: 1), final(0.25, 2), 0.01, 0.002),
+    # Steps of 1/16 and longer all miss the drift, and so agree with each other.
+    "brief": (SDE(0, lambda t, x: 8.0 * (t > 0.95), lambda t, x: 1), final(1), 0.4, 0.2),
+    # Long steps take a few prices below zero, where the log is not defined.
+    "domain": (
+        GBM(1, 0, 0.5, scheme="euler"),
+        PathPayoff(lambda paths: np.log(paths.values[:, 0]), [2]),
+        -0.25,
+        0.02,
+    ),
     "uniforms": (Ruin(), final(1), np.exp(-0.5), 0.02),
 }
 
