@@ -1,6 +1,5 @@
 """How an estimator draws: its points, replicates, threads and workers."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,10 +8,10 @@ import numpy as np
 from mcstat._engine.executor import collect
 from mcstat._engine.integrand import Integrand, PointSource, build
 from mcstat._engine.seeds import stream_key
-from mcstat._engine.threads import check_n_threads
+from mcstat._engine.threads import check_n_jobs, check_n_threads
 from mcstat._engine.tiles import Span
 from mcstat._typing import FloatArray
-from mcstat._validation import check_count, describe
+from mcstat._validation import check_count
 
 MAX_REPLICATES = 2**16
 _ONE_STRATUM = np.ones(1)

@@ -1,4 +1,4 @@
-"""How many threads a kernel may use."""
+"""How many threads and workers a run may use."""
 
 import functools
 import os
@@ -30,6 +30,15 @@ def _usable_cores() -> int:
 def check_n_threads(n_threads: object) -> int | None:
     """Validate the user's ``n_threads``."""
     return None if n_threads is None else check_count("n_threads", n_threads, at_most=MAX_THREADS)
+
+
+def check_n_jobs(n_jobs: object) -> int | None:
+    """Validate the user's ``n_jobs``, which counts back from all the cores if it is negative."""
+    if n_jobs is None:
+        return None
+    if count := check_count("n_jobs", n_jobs, at_least=-(2**20), at_most=2**20):
+        return count
+    raise ValueError("n_jobs must not be 0. Use None for no workers, or -1 for all.")
 
 
 def count_threads(n_threads: int | None) -> int:

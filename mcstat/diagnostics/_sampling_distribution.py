@@ -13,6 +13,7 @@ from mcstat._base import Component
 from mcstat._engine.memory import check_allocation
 from mcstat._engine.sampling import check_n_jobs
 from mcstat._engine.seeds import check_random_state, resolve_seed, stream_key
+from mcstat._engine.threads import check_n_jobs
 from mcstat._typing import RandomStateLike
 from mcstat._validation import check_array, check_callable, check_count, check_flag, describe
 from mcstat.diagnostics._experiment import Experiment, stack_outputs
