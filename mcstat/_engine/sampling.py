@@ -17,17 +17,6 @@ MAX_REPLICATES = 2**16
 _ONE_STRATUM = np.ones(1)
 
 
-def check_n_jobs(n_jobs: object) -> int | None:
-    """Check the ``n_jobs`` argument."""
-    if n_jobs is None:
-        return None
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral):
-        raise TypeError(f"n_jobs must be None or an int, got {describe(n_jobs)}.")
-    if n_jobs == 0:
-        raise ValueError("n_jobs must not be 0. Use None for no workers, or -1 for all.")
-    return int(n_jobs)
-
-
 @dataclass(frozen=True)
 class Sampling:
     """The checked settings that all estimators share."""

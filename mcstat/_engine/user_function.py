@@ -22,10 +22,15 @@ def check_result(
         fits = array.shape == (n, *shape)
     if not fits:
         wanted = f"({n},) or ({n}, k)" if shape is None else (n, *shape)
+        remedy = (
+            "Join several outputs with np.column_stack."
+            if array.ndim == 2 and array.shape[1] == n
+            else "Reduce along axis=1, not over the whole block."
+        )
         raise ValueError(
             f"{name} must return one row for each sample, so shape {wanted} for an input of shape "
             f"{inputs.shape} that starts with {describe(inputs[0])}, but returned shape "
-            f"{array.shape}. Reduce along axis=1, not over the whole block."
+            f"{array.shape}. {remedy}"
         )
     array = array.astype(np.float64, copy=False)
     finite = np.isfinite(array)

@@ -72,7 +72,9 @@ def _untouched_beyond(
         # In logs, because the image's weight overflows where its probability underflows.
         image = power * gap + log_ndtr(side * (score + 2 * gap / np.sqrt(variance)))
         chance = ndtr(side * score) - np.exp(np.minimum(image, 0))
-        return starts_clear * np.where(random, chance, side * (option.forward - edge) > 0)
+        return np.where(
+            starts_clear, np.where(random, chance, side * (option.forward - edge) > 0), 0
+        )
 
     d1, d2 = black_scores(option.forward, edge, variance)
     return surviving(d2, exponent - 1), option.forward * surviving(d1, exponent + 1)

@@ -11,7 +11,6 @@ from sklearn.exceptions import NotFittedError
 
 from mcstat._base import Component
 from mcstat._engine.memory import check_allocation
-from mcstat._engine.sampling import check_n_jobs
 from mcstat._engine.seeds import check_random_state, resolve_seed, stream_key
 from mcstat._engine.threads import check_n_jobs
 from mcstat._typing import RandomStateLike
