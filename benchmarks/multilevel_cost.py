@@ -38,7 +38,7 @@ def plain(bias_of_one_step: float, tolerance: float, seed: int) -> tuple[Estimat
     return result, n_steps * result.n_samples
 
 
-def main(tolerances: np.ndarray, n_seeds: int) -> None:
+def main(smallest: float, n_seeds: int) -> None:
     pilot = Pricer(model("euler", 1 / 16), CALL, random_state=0).fit_estimate(2**18)
     bias = 16 * abs(pilot.value - TRUTH)
     methods = {
@@ -48,6 +48,8 @@ def main(tolerances: np.ndarray, n_seeds: int) -> None:
     }
     for name, method in methods.items():
         print(f"\n{name}\n{'ε':>10}{'steps':>12}{'seconds':>10}{'worst error / ε':>18}")
+        # Plain Euler stops two halvings early, which spares it 64 times the work.
+        tolerances = smallest * 2.0 ** np.arange(5, 1 if name == "plain Euler" else -1, -1)
         costs = []
         for tolerance in tolerances:
             results, steps = zip(*(method(tolerance, seed) for seed in range(n_seeds)), strict=True)
@@ -57,12 +59,13 @@ def main(tolerances: np.ndarray, n_seeds: int) -> None:
             costs.append(np.mean(steps))
             seconds = np.mean([result.seconds for result in results])
             print(f"{tolerance:10.4f}{costs[-1]:12.2e}{seconds:10.3f}{worst:18.2f}", flush=True)
-        print(f"  The cost grows as ε^{np.polyfit(np.log(tolerances), np.log(costs), 1)[0]:.2f}")
+        slope = np.polyfit(np.log(tolerances[-4:]), np.log(costs[-4:]), 1)[0]
+        print(f"  Over the last four, the cost grows as ε^{slope:.2f}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--smallest", type=float, default=0.0125, help="the last tolerance")
+    parser.add_argument("--smallest", type=float, default=0.00625, help="the last tolerance")
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    main(arguments.smallest * 2.0 ** np.arange(4, -1, -1), arguments.seeds)
+    main(arguments.smallest, arguments.seeds)
