@@ -27,7 +27,7 @@ from mcstat.payoffs._early_exercise import EarlyExercise
 
 MAX_NODES = 100_000
 MAX_WEIGHTS = 10**11
-_BUDGET = 2**29  # of cost, for each run whose size is left to us
+_BUDGET = 2**28  # of cost, for each run whose size is left to us
 
 
 class StochasticMesh(PolicyEstimator):

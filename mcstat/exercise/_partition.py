@@ -148,12 +148,13 @@ def _quantiles(ordered: FloatArray, n_parts: int) -> FloatArray:
 class _CellPolicy(Policy):
     features: Features
     grids: list[_Grid]
-    # What waiting is worth over exercise in each cell. Unlike the worth itself, it is nearly level
-    # across a cell, so it decides all the cell's paths alike.
+    # What waiting is worth over exercise in each cell, out of the money and in it. Unlike the worth
+    # itself, it is nearly level across a cell, so it decides all the cell's paths alike.
     time_values: list[FloatArray]
 
     def emit_continuation(self, program: Program, date: int, seen: Observed, wanted: Rows) -> Rows:
         cells = self.grids[date].emit(program, self.features.emit(program, seen))
+        program.add(kernel.Subdivide(seen.value, np.zeros((len(self.grids[date]), 1)), cells))
         out = program.allocate()
         program.add(kernel.AddByCell(seen.value, self.time_values[date], cells, out))
         return out
@@ -182,19 +183,29 @@ class _Chain:
             later = cells
             grid, cells, counts, payouts = self._survey(date)
             shape, shares = (len(grid), len(values)), 1 / np.maximum(counts, 1)[cells]
-            matrices.append(prices := _tally(shares, cells, later, shape))
+            matrices.append(_tally(shares, cells, later, shape))
+            discounts = self.discounts[date + 1] / self.discounts[date]
             if self.random_discounts.size:
-                shares *= self.random_discounts[:, date + 1] / self.random_discounts[:, date]
-                prices = _tally(shares, cells, later, shape)
-            waiting = self.discounts[date + 1] / self.discounts[date] * (prices @ values)
-            paying = np.bincount(cells, self.payouts[:, date] > 0, len(grid))
-            time_values.append(np.where(paying >= MIN_PATHS, waiting - payouts, np.inf))
-            values = np.where((time_values[-1] <= 0) & self.problem.is_open(date), payouts, waiting)
+                discounts *= self.random_discounts[:, date + 1] / self.random_discounts[:, date]
+            # The matrix times the values, with each move discounted along its own path.
+            held = discounts * values[later]
+            waiting = np.bincount(cells, shares * held, len(grid))
+            time_values.append(self._time_values(date, cells, len(grid), held))
+            values = np.maximum(payouts, waiting) if self.problem.is_open(date) else waiting
             grids.append(grid)
         first_discounts = self.random_discounts[:, 0] if self.random_discounts.size else 1
         value = float(self.discounts[0] * (first_discounts * values[cells]).mean())
         require_finite(value)
         return _CellPolicy(self.features, grids[::-1], time_values[::-1]), matrices[::-1], value
+
+    def _time_values(
+        self, date: int, cells: IntArray, n_cells: int, held: FloatArray
+    ) -> FloatArray:
+        payouts = self.payouts[:, date]
+        sides = 2 * cells + (payouts > 0)
+        counts = np.bincount(sides, minlength=2 * n_cells)
+        means = np.bincount(sides, held - payouts, 2 * n_cells) / np.maximum(counts, 1)
+        return np.where(counts >= MIN_PATHS, means, np.inf)
 
     def _emit_records(self, program: Program, path: PathRows) -> tuple[Rows, Rows, Rows]:
         seen, path = self.problem.observe(program, path), path.at(self.problem.dates)

@@ -1,6 +1,5 @@
 """The random tree estimator."""
 
-import math
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any, NoReturn, Self
@@ -29,7 +28,7 @@ MAX_BRANCHES = 100_000
 MAX_TREE_NODES = 10**8
 MAX_RUN_NODES = 10**12
 _USUAL_BRANCHES = (32, 24, 16, 12, 8, 6, 4)
-_USUAL_LEAVES = 2**15
+_USUAL_TREES = 2**10
 _BUDGET = 2**29  # of cost, for a run whose size is left to us
 
 
@@ -48,7 +47,7 @@ class RandomTree(MonteCarloEstimator):
         From `mcstat.payoffs`.
     n_branches : int, optional
         The children of each node, from 2 up. More bring the two estimators together. By default,
-        from 32 for a few dates down to 4. A tree may have at most 10**8 nodes.
+        from 32 for a few cheap dates down to 4. A tree may have at most 10**8 nodes.
     construction, generator, n_replicates, variance_reduction
         As for `mcstat.Pricer`. They govern the paths to the roots.
     random_state, n_threads, n_jobs
@@ -119,10 +118,11 @@ class RandomTree(MonteCarloEstimator):
         problem = StoppingProblem.of(dynamics, self.payoff_, self.construction, sampling.points)
         self.construction_ = problem.source.construction
         self.exercise_times_ = problem.dates.copy()
-        self.n_branches_, self.n_nodes_ = _check_size(self.n_branches, problem)
+        chosen = _usual_branches(problem) if self.n_branches is None else self.n_branches
+        self.n_branches_ = check_count("n_branches", chosen, at_least=2, at_most=MAX_BRANCHES)
+        self.n_nodes_ = _count_nodes(problem, self.n_branches_)
         self._waiting = TreeValue(problem, self.n_branches_, sampling.n_threads, LOW)
-        cost = build(self._waiting, sampling.points)[0].cost
-        self._n_trees = power_of_two(_BUDGET / cost, 64, 2**17)
+        self._n_trees = power_of_two(_BUDGET / _cost(problem, self.n_branches_), 64, 2**13)
         self._today = _Known(_reward_today(problem, sampling))
         if self._today.value > 0:
             pilot = sampling.collect(self._waiting, self._n_trees // 8, seed, "train")
@@ -244,13 +244,21 @@ def _reward_today(problem: StoppingProblem, sampling: Sampling) -> float:
     return value if low < value < high else 0.0
 
 
-def _check_size(n_branches: object, problem: StoppingProblem) -> tuple[int, int]:
-    """The number of branches, and that of the nodes in a tree."""
+def _usual_branches(problem: StoppingProblem) -> int:
+    """As many as leave the budget enough trees to keep the noise down."""
+    fewest = _USUAL_BRANCHES[-1]
+    _count_nodes(problem, fewest)
+    affordable = (b for b in _USUAL_BRANCHES if _cost(problem, b) * _USUAL_TREES <= _BUDGET)
+    return next(affordable, fewest)
+
+
+def _cost(problem: StoppingProblem, branches: int) -> float:
+    return build(TreeValue(problem, branches, None, LOW), PseudoRandomSource())[0].cost
+
+
+def _count_nodes(problem: StoppingProblem, branches: int) -> int:
+    """The nodes in a tree, which is refused if it has too many."""
     depth = max(len(tree_dates(problem)) - 1, 0)
-    if n_branches is None:
-        fitting = (b for b in _USUAL_BRANCHES if depth * math.log2(b) <= math.log2(_USUAL_LEAVES))
-        n_branches = next(fitting, _USUAL_BRANCHES[-1])
-    branches = check_count("n_branches", n_branches, at_least=2, at_most=MAX_BRANCHES)
     n_nodes = (branches ** (depth + 1) - 1) // (branches - 1) if depth < 100 else None
     if n_nodes is None or n_nodes > MAX_TREE_NODES:
         size = Decimal(branches) ** (depth + 1) / (branches - 1)
@@ -260,7 +268,7 @@ def _check_size(n_branches: object, problem: StoppingProblem) -> tuple[int, int]
             f"{count} nodes, and the limit is {MAX_TREE_NODES:,}. Use fewer branches or dates, or "
             "a method that learns a policy, such as LongstaffSchwartz."
         )
-    return branches, n_nodes
+    return n_nodes
 
 
 def _refuse_policy(action: str) -> NoReturn:

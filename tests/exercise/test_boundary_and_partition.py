@@ -30,10 +30,11 @@ def test_thresholds_earn_as_much_as_an_exhaustive_search():
     assert not rule.slopes_.any()
 
 
-def test_a_payout_with_one_level_is_taken_at_once():
+@pytest.mark.parametrize("method", [ParametricBoundary, StatePartition])
+def test_a_payout_with_one_level_is_taken_at_once(method):
     digital = Bermudan(Digital(40, 1, "put"), TIMES)
-    rule = ParametricBoundary(MODEL, digital, n_train=1000, random_state=0).fit()
-    assert rule.predict([[39, 30, 30], [41, 39, 30], [41, 41, 41]]).tolist() == [0, 1, -1]
+    rule = method(MODEL, digital, n_train=4000, random_state=0).fit()
+    assert rule.predict([[39.9, 30, 30], [41, 39.9, 30], [41, 41, 41]]).tolist() == [0, 1, -1]
 
 
 def test_a_boundary_has_no_continuation_values():

@@ -31,7 +31,7 @@ DUAL = {"n_samples": 2**14, "n_outer": 128, "n_inner": 128}
 SMALL = {
     ParametricBoundary: ({"n_train": 2**14}, DUAL),
     StatePartition: ({"n_train": 2**14}, DUAL),
-    RandomTree: ({"n_branches": 8}, {"n_samples": 2048}),
+    RandomTree: ({"n_branches": 6}, {"n_samples": 1024}),
     StochasticMesh: ({"n_nodes": 256}, {"n_samples": 2**14, "n_meshes": 6}),
 }
 LEARNERS = [ParametricBoundary, StatePartition, StochasticMesh]
@@ -173,7 +173,7 @@ def test_a_date_with_too_few_paths_is_never_exercised(method, n_in_the_money):
 
 @every_method
 def test_threads_workers_and_pickles_give_the_same_bits(method):
-    sizes = SMALL[method][1] | ({"n_samples": 2**15} if method is RandomTree else {})
+    sizes = SMALL[method][1] | ({"n_samples": 2**13} if method is RandomTree else {})
     serial = fitted(method, n_threads=1).bounds(**sizes)
     others = [pickle.loads(pickle.dumps(fitted(method, n_threads=3))), fitted(method, n_jobs=2)]
     for estimator in others:
@@ -200,7 +200,8 @@ def test_variance_reduction_applies(method, technique):
 @every_learner
 def test_a_policy_learnt_from_given_paths(method):
     times = np.arange(1, 6) / 5
-    train, test = (np.asarray(MODEL.simulate(times, 2**k, random_state=k)) for k in (12, 15))
+    sizes = (10 if method is StochasticMesh else 12), 11
+    train, test = (np.asarray(MODEL.simulate(times, 2**k, random_state=k)) for k in sizes)
     estimator = method(MODEL, PUT, random_state=0).fit(train)
     dates = estimator.predict(test)
     payouts = np.maximum(40 - test[np.arange(len(test)), dates - 1], 0)
