@@ -22,6 +22,8 @@ from mcstat.exercise._problem import StoppingProblem
 from mcstat.exercise._sample import Simulated
 from mcstat.generators._pseudo import PseudoRandomSource
 from mcstat.models._base import Model, check_model
+from mcstat.models._path_rows import PathRows
+from mcstat.models._source import PathSource
 from mcstat.payoffs._early_exercise import EarlyExercise
 
 MAX_BRANCHES = 100_000
@@ -123,7 +125,7 @@ class RandomTree(MonteCarloEstimator):
         self.n_nodes_ = _count_nodes(problem, self.n_branches_)
         self._waiting = TreeValue(problem, self.n_branches_, sampling.n_threads, LOW)
         self._n_trees = power_of_two(_BUDGET / _cost(problem, self.n_branches_), 64, 2**13)
-        self._today = _Known(_reward_today(problem, sampling))
+        self._today = _Known(_reward_today(problem, sampling), self._waiting.source)
         if self._today.value > 0:
             pilot = sampling.collect(self._waiting, self._n_trees // 8, seed, "train")
             if self._today.value >= pilot.mean():
@@ -204,8 +206,10 @@ class RandomTree(MonteCarloEstimator):
             upper = run(self._waiting.with_mix(HIGH), fitted.sampling, goal, seed, "gap")
             return Bounds._in_order(lower, upper)
         gap = run(self._waiting.with_mix(GAP), fitted.sampling, goal, seed, "gap")
-        today = run(self._today, replace(fitted.sampling, n_jobs=None), goal, seed)
-        return Bounds(lower, Bounds._in_order(today, Bounds._from_gap(lower, gap).upper).upper)
+        waiting = Bounds._from_gap(lower, gap).upper
+        # The pilot chose to wait, but the price is never below what today pays.
+        today = run(self._today, fitted.sampling, replace(goal, progress=False), seed)
+        return Bounds(lower, Bounds._in_order(today, waiting).upper)
 
     def score(self, X: None = None, y: None = None) -> float:
         """The low estimate on fresh trees. Higher is better. `X` is refused."""
@@ -221,16 +225,20 @@ class RandomTree(MonteCarloEstimator):
 
 
 class _Known(Integrand):
-    """What exercise pays today."""
+    """What exercise pays today. It has paths, so that every technique still applies."""
 
     bias = "low"
     deterministic = True
 
-    def __init__(self, value: float) -> None:
-        self.value = value
+    def __init__(self, value: float, source: PathSource) -> None:
+        self.value, self.source = value, source
+        self.n_normals, self.n_uniforms = source.n_normals, source.n_uniforms
 
     def emit(self, program: Program, draws: Draws) -> Rows:
         return program.constant(self.value)
+
+    def emit_on(self, program: Program, path: PathRows, draws: Draws) -> Rows:
+        return self.emit(program, draws)
 
 
 def _reward_today(problem: StoppingProblem, sampling: Sampling) -> float:

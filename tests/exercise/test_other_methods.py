@@ -120,6 +120,8 @@ def test_exercise_today(method):
     found = bounds(method, GBM(20, 0.06, 0.2))
     assert (found.lower.value, found.lower.standard_error) == (20, 0)
     assert found.upper.value == pytest.approx(20, abs=1e-9)
+    controlled = fitted(method, GBM(20, 0.06, 0.2), variance_reduction="control-variates")
+    assert controlled.estimate(1024).value == pytest.approx(20)
     later = bounds(method, GBM(20, 0.06, 0.2), Bermudan(PUT.payoff, QUARTERS))
     assert_holds(later, 40 * np.exp(-0.015) - 20, width=0.05)
 
