@@ -184,4 +184,7 @@ def plus_minus(value: float, error: float) -> str:
     """``5.83689 ± 0.00004``, with the digits that the error supports."""
     if math.isnan(error):
         return round_to(value, error)
-    return f"{round_to(value, error)} ± {round_to(error, error)}"
+    text, spread = round_to(value, error), round_to(error, error)
+    if "e" in spread and "e" not in text:
+        spread = f"{float(spread):.{len(text.partition('.')[2])}f}"
+    return f"{text} ± {spread}"

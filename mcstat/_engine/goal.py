@@ -1,7 +1,7 @@
 """When a run should stop."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
@@ -39,8 +39,12 @@ class Goal:
         confidence_level: object = 0.95,
         progress: object = False,
         callback: object = None,
+        **unknown: object,
     ) -> Self:
         """Build a goal from the arguments of ``estimate``."""
+        if unknown:
+            options = ", ".join(field.name for field in fields(cls))
+            raise TypeError(f"There is no option {min(unknown)!r}. The options are {options}.")
         by_tolerance = abs_tol is not None or rel_tol is not None
         if by_tolerance and n_samples is not None:
             raise ValueError(

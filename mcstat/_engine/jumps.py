@@ -27,6 +27,8 @@ _SCORES = np.linspace(-4.5, 4.5, 1024)
 
 def allow_for_jumps(summary: Summary, moments: Moments, integrand: Integrand) -> Summary:
     """Raise the standard errors to what an unseen side of a jump could hide."""
+    if isinstance(integrand.jumps, float) and integrand.jumps == 0:
+        return summary
     share = _MISSED_SAMPLES / moments.count[:, 0].sum()
     worst = share * (moments.high.max(axis=0) - moments.low.min(axis=0))
     if (summary.standard_error >= worst).all():

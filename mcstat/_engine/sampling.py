@@ -52,7 +52,7 @@ class Design:
         self.n_replicates = sampling.n_replicates if replicated else 1
         strata = integrand.strata
         self.probabilities = _ONE_STRATUM if strata is None else strata.probabilities
-        self._shares = [1] if strata is None else strata.shares.tolist()
+        self._share_ends = [] if strata is None else strata.shares[:-1].cumsum().tolist()
         self._dimension = integrand.dimension
         self._least = 2 if self.independent else integrand.least_count  # A variance needs two.
         self._samples_per_index = self.n_replicates * integrand.evaluations
@@ -60,7 +60,7 @@ class Design:
     def counts(self, n_samples: int) -> tuple[int, ...]:
         """Balanced counts for each stratum of one replicate, which make `n_samples` or more."""
         total = -(-n_samples // self._samples_per_index)
-        ends = [round(total * share) for share in np.cumsum(self._shares[:-1]).tolist()] + [total]
+        ends = [round(total * share) for share in self._share_ends] + [total]
         return tuple(
             self.points.balanced_count(max(end - start, self._least), self._dimension)
             for start, end in zip([0, *ends], ends, strict=False)

@@ -19,6 +19,16 @@ static inline double mcstat_from_bits(uint64_t bits) {
     return x;
 }
 
+/* The address sanitizer sees a workspace as one block, so a checked build tests row numbers too. */
+#ifdef MCSTAT_CHECKED
+#include <stdio.h>
+#include <stdlib.h>
+#define mcstat_check_index(index, size) \
+    ((size_t)(index) < (size_t)(size) ? (void)0 : (fputs("Row out of bounds\n", stderr), abort()))
+#else
+#define mcstat_check_index(index, size) ((void)0)
+#endif
+
 #if defined(__x86_64__) && defined(__GNUC__)
 #define MCSTAT_CPU_HAS(feature) (__builtin_cpu_supports(feature) != 0)
 #else

@@ -1,8 +1,10 @@
-# Each kernel is one .pyx file with a .pyi stub. After adding one, touch this file.
-kernels = run_command(
-  py, '-c', 'import glob; print(*sorted(p[:-4] for p in glob.glob("*.pyx", root_dir=r"@0@") if p != "stage.pyx"))'.format(meson.current_source_dir()),
-  check: true,
-).stdout().split()
+# Each kernel is one .pyx file with a .pyi stub.
+kernels = [
+  'adjoint', 'arithmetic', 'basket', 'black', 'boxes', 'bridge', 'cells', 'conditional', 'coupling',
+  'crossing', 'gbm', 'matching', 'mesh', 'moments', 'one_factor', 'philox', 'radical', 'regression',
+  'rejection', 'sobol', 'square_root', 'steering', 'stopping', 'thresholds', 'transfer', 'tree',
+  'trials', 'vanilla', 'variates', 'weighted_sum',
+]
 
 cc = meson.get_compiler('c')
 openmp = dependency('openmp', required: get_option('openmp'))
@@ -16,6 +18,12 @@ c_args = cc.get_supported_arguments(
   '--param=vect-max-version-for-alias-checks=40',
 )
 c_args += ['-DCYTHON_CLINE_IN_TRACEBACK=0']
+
+link_args = []
+if get_option('checked')
+  link_args = ['-fsanitize=address,undefined']
+  c_args += link_args + ['-fno-sanitize-recover=all', '-DMCSTAT_CHECKED', '-O2', '-g1']
+endif
 
 instruction_sets = {'baseline': []}
 if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'
@@ -55,6 +63,7 @@ foreach kernel : ['stage'] + kernels
       module,
       source,
       c_args: c_args + flags,
+      link_args: link_args,
       dependencies: kernel == 'stage' ? [openmp] : [libm],
       install: true,
       subdir: 'mcstat/_kernels',

@@ -3,6 +3,7 @@ from libc.stdint cimport uint32_t, uint64_t
 cdef extern from "machine.h":
     # A row that no other argument of the function overlaps.
     ctypedef double* ExclusiveRow "mcstat_exclusive_row"
+    void check_index "mcstat_check_index"(Py_ssize_t index, Py_ssize_t size) nogil
 
 # No tile is wider than this, so a stage can keep scratch rows on its stack.
 cdef enum:
@@ -12,6 +13,7 @@ cdef enum:
 cdef struct Tile:
     double* data
     Py_ssize_t stride
+    Py_ssize_t n_rows
     Py_ssize_t n  # samples in the tile
     Py_ssize_t number  # position in the table of tiles
     Py_ssize_t column  # samples in the table before this tile
@@ -34,4 +36,5 @@ cdef class Stage:
 
 
 cdef inline double* row(const Tile* tile, Py_ssize_t number) noexcept nogil:
+    check_index(number, tile.n_rows)
     return tile.data + number * tile.stride

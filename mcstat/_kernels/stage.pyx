@@ -88,12 +88,13 @@ cdef class Stage:
 
 cdef int run_tile(
     PyObject** stages, Py_ssize_t n_stages, const TileEntry* entry, Py_ssize_t number,
-    uint64_t key, double* data, Py_ssize_t stride,
+    uint64_t key, double* data, Py_ssize_t stride, Py_ssize_t n_rows,
 ) except -1 nogil:
     cdef Tile tile
     cdef Py_ssize_t i
     tile.data = data
     tile.stride = stride
+    tile.n_rows = n_rows
     tile.n = entry.n
     tile.number = number
     tile.column = entry.column
@@ -125,10 +126,10 @@ def run_tiles(list stages, tiles, Py_ssize_t first, Py_ssize_t stop, uint64_t ke
     cdef bint side_by_side = workspace.ndim == 2
     cdef Py_ssize_t stride = workspace.strides[workspace.ndim - 2] // sizeof(double)
     cdef Py_ssize_t thread_stride = workspace.strides[0] // sizeof(double)
-    cdef Py_ssize_t offset
+    cdef Py_ssize_t n_rows = workspace.shape[workspace.ndim - 2], offset
     for i in prange(first, stop, nogil=True, schedule="guided", num_threads=n_threads):
         if side_by_side:
             offset = entries[i].column - entries[first].column
         else:
             offset = threadid() * thread_stride
-        run_tile(pointers, n_stages, entries + i, i, key, data + offset, stride)
+        run_tile(pointers, n_stages, entries + i, i, key, data + offset, stride, n_rows)

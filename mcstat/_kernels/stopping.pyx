@@ -265,6 +265,7 @@ cdef class Nested(Stage):
     cdef int run(self, const Tile* tile) except -1 nogil:
         cdef Tile inner = tile[0]
         inner.stride = self.width + 8
+        inner.n_rows = self.n_rows
         cdef Py_ssize_t n_work = self.n_rows * inner.stride, i, k
         cdef void* memory = malloc((n_work + self.n_carried * self.pool_size + 8) * sizeof(double))
         if memory == NULL:
