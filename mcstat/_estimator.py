@@ -11,7 +11,7 @@ from mcstat._base import Component
 from mcstat._engine.estimate import Estimate
 from mcstat._engine.goal import Goal
 from mcstat._engine.integrand import Integrand
-from mcstat._engine.jumps import largest_jumps
+from mcstat._engine.jumps import largest_jumps, may_miss_jumps
 from mcstat._engine.planning import plan_samples
 from mcstat._engine.run import run
 from mcstat._engine.sampling import Sampling
@@ -83,7 +83,7 @@ class MonteCarloEstimator(Component, ABC):
         integrand, self.variance_reduction_ = fit_techniques(
             self.variance_reduction, problem, sampling, seed
         )
-        if self._calls_user_function and not sampling.points.independent:
+        if self._calls_user_function and may_miss_jumps(integrand, sampling.points):
             largest_jumps(integrand)  # now, so that `estimate` calls it on its samples alone
         self._fitted = Fitted(problem, integrand, sampling, self.random_state)
         return self

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._engine.moments import MAX_CORRELATED_OUTPUTS
-from mcstat._engine.summary import Summary, spread_of_replicates
+from mcstat._engine.summary import Summary, ratio, spread_of_replicates
 from mcstat._typing import FloatArray
 from mcstat._validation import as_float_array, check_callable, describe
 from mcstat._warnings import ReliabilityWarning, warn
@@ -42,6 +42,7 @@ def transform_summary(
             # Samples keep no mixed third moments, so skewness carries over from one mean only.
             alone = (jacobian != 0).sum(axis=0) == 1
             skewness = np.where(alone, summary.skewness @ np.sign(jacobian), 0.0)
+        error = np.hypot(error, np.hypot.reduce(_allowances(summary)[:, None] * jacobian))
         _warn_if_curved(evaluate, summary, value, error)
     varying = summary.degrees_of_freedom[~summary.flat]
     transformed = replace(
@@ -66,6 +67,12 @@ def _error_factor(summary: Summary) -> FloatArray:
         f"A pseudo-random run keeps the correlations of at most {MAX_CORRELATED_OUTPUTS} outputs, "
         f"and this one has {summary.value.size}. Use fewer, or a quasi-random generator."
     )
+
+
+def _allowances(summary: Summary) -> FloatArray:
+    """The part of each standard error that allows for unseen jumps, and so is in no spread."""
+    seen = ratio(np.hypot.reduce(np.abs(_error_factor(summary))), summary.standard_error, 1.0)
+    return summary.standard_error * np.sqrt(np.where(seen < 1 - 1e-6, 1 - seen**2, 0.0))
 
 
 def _jacobian(

@@ -96,6 +96,10 @@ class Integrand(ABC):
     def dimension(self) -> int:
         return self.n_normals + self.n_uniforms
 
+    @property
+    def n_strata(self) -> int:
+        return 1 if self.strata is None else len(self.strata.probabilities)
+
     def for_round(self, points: PointSource, span: Span, key: int) -> "Integrand":
         """The integrand for one round, for a method that must look at the round's draws first."""
         return self

@@ -1,4 +1,4 @@
-"""Jumps that quasi-random replicates can all miss.
+"""Jumps that quasi-random replicates, or the samples of a stratum, can all miss.
 
 Along one coordinate, each replicate has one point in each of n equal cells. If the integrand jumps
 near the edge of a cell, every replicate may fall on the same side. They then agree closely, and all
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from mcstat._engine.executor import collect, load
-from mcstat._engine.integrand import Draws, Integrand
+from mcstat._engine.integrand import Draws, Integrand, PointSource
 from mcstat._engine.moments import Moments
 from mcstat._engine.program import Program
 from mcstat._engine.summary import Summary
@@ -22,47 +22,61 @@ from mcstat._typing import FloatArray
 # samples' worth of standard error puts those three inside the 95% interval.
 _MISSED_SAMPLES = 1.5
 
-_SCORES = np.linspace(-4.5, 4.5, 1024)
+_FARTHEST_SCORE = 4.5
+_POINTS, _FEWEST_IN_A_STRATUM = 1024, 64
 
 
-def allow_for_jumps(summary: Summary, moments: Moments, integrand: Integrand) -> Summary:
+def may_miss_jumps(integrand: Integrand, points: PointSource) -> bool:
+    """Whether the samples are spread so evenly that a jump need not show in their variance."""
+    return points.randomized and (not points.independent or integrand.n_strata > 1)
+
+
+def allow_for_jumps(
+    summary: Summary, moments: Moments, integrand: Integrand, probabilities: FloatArray
+) -> Summary:
     """Raise the standard errors to what an unseen side of a jump could hide."""
-    if isinstance(integrand.jumps, float) and integrand.jumps == 0:
-        return summary
-    share = _MISSED_SAMPLES / moments.count[:, 0].sum()
-    worst = share * (moments.high.max(axis=0) - moments.low.min(axis=0))
+    counts = moments.count[:, 0].reshape(-1, len(probabilities)).sum(axis=0)
+    shares = (_MISSED_SAMPLES * probabilities / counts)[:, None]
+    worst = shares.max() * (moments.high.max(axis=0) - moments.low.min(axis=0))
     if (summary.standard_error >= worst).all():
         return summary
-    hidden = np.minimum(worst, share * largest_jumps(integrand))
+    hidden = np.minimum(worst, (shares * largest_jumps(integrand)).max(axis=0))
     return replace(summary, standard_error=np.maximum(summary.standard_error, hidden))
 
 
 def largest_jumps(integrand: Integrand) -> FloatArray | float:
-    """Each output's largest jump along the diagonal of the cube, which crosses every coordinate."""
+    """The largest jump, by stratum and output, along two diagonals that cross every coordinate."""
     if integrand.jumps is None:
         try:
             # A user's function need not cope with all of its arguments being extreme at once.
             with np.errstate(all="ignore"):
-                integrand.jumps = _largest_breaks(_along_diagonal(integrand))
+                integrand.jumps = _largest_breaks(_along_diagonals(integrand))
         except (ValueError, ArithmeticError):
             integrand.jumps = 0.0
     return integrand.jumps
 
 
-def _along_diagonal(integrand: Integrand) -> FloatArray:
+def _along_diagonals(integrand: Integrand) -> FloatArray:
+    """Values by stratum, diagonal, point and output. On the second, odd coordinates run back."""
+    n_strata, n_lines = integrand.n_strata, 1 if integrand.dimension < 2 else 2
+    n = max(_POINTS // n_strata, _FEWEST_IN_A_STRATUM)
+    line = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, n)
+    points = np.column_stack([np.tile(line, 2), np.append(line, -line)])
     program = Program()
-    score, share = load(program, np.column_stack([_SCORES, special.ndtr(_SCORES)]))
+    scores, shares = load(program, np.stack([points, special.ndtr(points)], axis=1))
+    parity = np.arange(integrand.dimension) % 2
     draws = Draws(
-        program.affine(np.full(integrand.n_normals, score)),
-        program.affine(np.full(integrand.n_uniforms, share)),
+        program.affine(scores[parity[: integrand.n_normals]]),
+        program.affine(shares[parity[integrand.n_normals :]]),
     )
     outputs = integrand.emit(program, draws).ravel()
-    return collect(program, [outputs], Span.of(len(_SCORES)), n_threads=1)[0]
+    span = Span.of(n_lines * n, n_strata=n_strata)
+    return collect(program, [outputs], span, n_threads=1)[0].reshape(n_strata, n_lines, n, -1)
 
 
 def _largest_breaks(values: FloatArray) -> FloatArray:
     # Where a curve is smooth or kinked, each rise lies between its neighbours.
-    rises = np.diff(values, axis=0)
-    before, rise, after = rises[:-2], rises[1:-1], rises[2:]
+    rises = np.diff(values, axis=2)
+    before, rise, after = rises[:, :, :-2], rises[:, :, 1:-1], rises[:, :, 2:]
     excess = np.abs(rise - np.clip(rise, np.minimum(before, after), np.maximum(before, after)))
-    return np.where(np.isfinite(excess), excess, 0.0).max(axis=0)
+    return np.where(np.isfinite(excess), excess, 0.0).max(axis=(1, 2))

@@ -8,7 +8,7 @@ import numpy as np
 from mcstat._engine.estimate import Estimate, summary_fields
 from mcstat._engine.goal import Goal
 from mcstat._engine.integrand import Integrand, build
-from mcstat._engine.jumps import allow_for_jumps
+from mcstat._engine.jumps import allow_for_jumps, may_miss_jumps
 from mcstat._engine.measure import Meter
 from mcstat._engine.moments import MAX_CORRELATED_OUTPUTS, Moments
 from mcstat._engine.progress import ProgressBar
@@ -152,9 +152,9 @@ class Run:
     def summary(self) -> Summary:
         design = self.design
         summary = summarize(self.moments, design.probabilities, independent=design.independent)
-        if self.sampling.points.independent or not summary.over_replicates:
+        if not may_miss_jumps(self.integrand, self.sampling.points):
             return summary
-        return allow_for_jumps(summary, self.moments, self.integrand)
+        return allow_for_jumps(summary, self.moments, self.integrand, design.probabilities)
 
     def estimate(self, summary: Summary, *, converged: bool) -> Estimate:
         return Estimate(

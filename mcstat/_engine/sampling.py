@@ -34,12 +34,11 @@ class Sampling:
         return cls(points, replicates, check_n_threads(n_threads), check_n_jobs(n_jobs))
 
     def collect(self, integrand: Integrand, n: int, seed: int, purpose: str) -> FloatArray:
-        """The outputs at `n` points of one replicate, of shape (n,) or (n, k); for pilot runs."""
+        """The outputs at `n` points of each stratum of one replicate, a row for each point."""
         program, outputs = build(integrand, self.points)
         key = stream_key(seed, purpose)
-        return collect(
-            program, [outputs], Span.of(n), key=key, n_threads=self.n_threads, by_row=True
-        )[0]
+        span = Span.of(n, n_strata=integrand.n_strata)
+        return collect(program, [outputs], span, key=key, n_threads=self.n_threads, by_row=True)[0]
 
 
 class Design:

@@ -25,9 +25,9 @@ class Span:
     rounds: tuple[range, ...]
 
     @classmethod
-    def of(cls, n: int, *, start: int = 0, replicate: int = 0) -> Self:
-        """A round of `n` samples from one stream."""
-        ranges = (range(start, start + n),)
+    def of(cls, n: int, *, start: int = 0, replicate: int = 0, n_strata: int = 1) -> Self:
+        """A round of `n` samples from each stratum of one replicate."""
+        ranges = (range(start, start + n),) * n_strata
         return cls(range(replicate, replicate + 1), ranges, ranges)
 
     @property

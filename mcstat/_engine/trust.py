@@ -22,9 +22,12 @@ class Stretched(Wrapper):
     """The integrand on draws three times as spread out, where rare events are common."""
 
     def emit(self, program: Program, draws: Draws) -> Rows:
+        normals = program.affine(draws.normals, 3)
         scores = program.affine(program.apply("normal_quantile", draws.uniforms), 3)
+        if self.strata is not None:  # Further out, a draw could round into the next stratum.
+            normals, scores = (program.clip(rows, -6, 6) for rows in (normals, scores))
         uniforms = program.apply("normal_cdf", program.clip(scores, -8, 8))
-        return self.inner.emit(program, Draws(program.affine(draws.normals, 3), uniforms))
+        return self.inner.emit(program, Draws(normals, uniforms))
 
 
 class Sceptic:
@@ -53,10 +56,12 @@ class Sceptic:
         # A small run has few samples behind its variance anyway, and Student's t allows for that.
         dominated = ~summary.flat & (summary.effective_count < min(_ALARMING_COUNT, n_samples / 30))
         if unseen.any():
+            alike = f"gave {summary.value[unseen][0] + 0.0:g}"
+            if self._integrand.n_strata > 1:
+                alike = "gave one value in each stratum"
             warn(
-                f"All {n_samples:,} samples{self._of(unseen)} gave {summary.value[unseen][0]:g}, "
-                "so the error is unknown, not zero. If a rare event matters, use more samples or "
-                "importance sampling.",
+                f"All {n_samples:,} samples{self._of(unseen)} {alike}, so the error is unknown, "
+                "not zero. If a rare event matters, use more samples or importance sampling.",
                 ReliabilityWarning,
             )
         if dominated.any():
@@ -69,10 +74,12 @@ class Sceptic:
 
     def _probe(self) -> NDArray[np.bool_]:
         if self._flat_in_the_tails is None:
-            values = self._sampling.collect(
-                Stretched(self._integrand), _PROBE_SAMPLES, self._seed, "probe"
-            ).reshape(_PROBE_SAMPLES, -1)
-            self._flat_in_the_tails = np.ptp(values, axis=0) <= 1e-9 * np.abs(values).max(axis=0)
+            n_strata = self._integrand.n_strata
+            each = max(_PROBE_SAMPLES // n_strata, _PROBE_SAMPLES // 8)
+            values = self._sampling.collect(Stretched(self._integrand), each, self._seed, "probe")
+            values = values.reshape(n_strata, each, -1)
+            flat = np.ptp(values, axis=1) <= 1e-9 * np.abs(values).max(axis=(0, 1))
+            self._flat_in_the_tails = flat.all(axis=0)
         return self._flat_in_the_tails
 
     def _of(self, outputs: NDArray[np.bool_]) -> str:

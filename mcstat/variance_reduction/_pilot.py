@@ -65,9 +65,16 @@ class Trial:
         return replace(self, shape=mean.shape, mean=mean, deviations=deviations, errors=errors)
 
     def ratio_over(self, reduced: "Trial") -> float | FloatArray:
-        """This variance over that of `reduced`, shaped like the outputs."""
+        """This variance over that of `reduced`, shaped like the outputs.
+
+        If no sample here differed, it is a lower bound: whatever moves the mean to that of
+        `reduced` has a chance below about 3 / `n_samples`, so it must be large.
+        """
+        gap = np.abs(reduced.mean - self.mean)
+        least = np.where(gap > 1e-9 * np.abs(self.mean), gap * math.sqrt(self.n_samples / 3), 0.0)
+        spread = np.where(self.spread > 0, self.spread, np.maximum(least, reduced.spread))
         with np.errstate(over="ignore"):
-            ratios = np.where(self.spread > 0, ratio(self.spread, reduced.spread, np.inf) ** 2, 1.0)
+            ratios = np.where(spread > 0, ratio(spread, reduced.spread, np.inf) ** 2, 1.0)
         return ratios if self.shape else float(ratios[0])
 
 

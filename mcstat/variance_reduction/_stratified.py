@@ -161,12 +161,11 @@ class Stratified(Technique):
         """Neyman's shares, for the sum of the outputs' variances relative to their own."""
         probabilities = self.probabilities_
         each = max(pilot.size(self._layout) // len(probabilities), _FEWEST_IN_PILOT)
-        ranges = (range(each),) * len(probabilities)
         program, outputs = build(self._layout, PseudoRandomSource())
         (values,) = collect(
             program,
             [outputs],
-            Span(range(1), ranges, ranges),
+            Span.of(each, n_strata=len(probabilities)),
             key=stream_key(pilot.seed, "pilot/allocation"),
             n_threads=pilot.sampling.n_threads,
         )

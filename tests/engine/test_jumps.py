@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import assert_agrees
 
-from mcstat import Integral, Pricer
+from mcstat import Integral, Pricer, ReliabilityWarning
 from mcstat.models import GBM
 from mcstat.payoffs import Barrier
 
@@ -36,3 +36,43 @@ def test_estimate_calls_a_function_on_its_samples_alone():
     integral = Integral(lambda x: sizes.append(len(x)) or x, (0, 1)).fit()
     sizes.clear()
     assert integral.estimate(2**12).n_samples == sum(sizes)
+
+
+@pytest.mark.parametrize("generator", ["sobol", "pseudo"])
+def test_a_jump_near_the_edge_of_a_stratum_is_inside_the_error_bar(generator):
+    edge = 0.75 + 1e-5
+    integral = Integral(
+        lambda x: (x < edge) + x / 1000,
+        (0, 1),
+        generator=generator,
+        variance_reduction="stratified",
+        random_state=0,
+    )
+    assert_agrees(integral.fit_estimate(2**13), edge + 0.0005, max_error=3e-4)
+
+
+def test_constant_strata_are_each_tested_in_their_tails():
+    def estimate(func):
+        settings = {"generator": "pseudo", "variance_reduction": "stratified", "random_state": 0}
+        return Integral(func, (0, 1), **settings).fit_estimate(2**13)
+
+    exact = estimate(lambda x: x > 0.5)
+    assert (exact.value, exact.standard_error, exact.converged) == (0.5, 0, True)
+    with pytest.warns(ReliabilityWarning, match="one value in each stratum"):
+        assert not estimate(lambda x: 1 + 1e9 * (x > 1 - 1e-8)).converged
+
+
+def test_a_jump_that_is_switched_off_on_the_main_diagonal():
+    edge = 0.25 + 2e-6
+    integral = Integral(
+        lambda x: (x[:, 0] < edge) * (x[:, 1] > 0.5) + x[:, 1] / 1000, [(0, 1)] * 2, random_state=0
+    )
+    assert_agrees(integral.fit_estimate(), edge / 2 + 0.0005, max_error=2e-5)
+
+
+def test_a_function_of_the_mean_keeps_the_allowance_for_a_jump():
+    edge = 0.25 + 2e-6
+    chance = Integral(lambda x: x < edge, (0, 1), random_state=0).fit_estimate()
+    logarithm = chance.apply(np.log)
+    assert_agrees(logarithm, np.log(edge), max_error=1e-4)
+    assert logarithm.apply(np.exp).standard_error == pytest.approx(chance.standard_error)

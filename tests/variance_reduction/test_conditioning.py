@@ -171,3 +171,19 @@ def test_what_cannot_be_conditioned_is_named(kind, problem, mean, message):
 def test_a_price_with_no_randomness_stays_exact(technique):
     pricer = fitted(Pricer, GBM(100, 0.05, 0), Vanilla(90, 1), technique=technique)
     assert_agrees(pricer.estimate(100), 100 - 90 * np.exp(-0.05), max_error=0)
+
+
+def test_the_ratio_is_a_lower_bound_when_no_plain_sample_pays():
+    def given_first(x):
+        return stats.norm.sf((6 - 0.1 * x[:, 0]) / np.sqrt(0.99))
+
+    rare = Expectation(
+        lambda x: 0.1 * x[:, 0] + np.sqrt(0.99) * x[:, 1] > 6,
+        [stats.norm()] * 2,
+        generator="pseudo",
+        variance_reduction=Conditioning(given_first),
+        random_state=0,
+    ).fit()
+    variance = stats.norm.expect(lambda z: given_first(np.array([[z]]))[0] ** 2, epsabs=0)
+    chance = stats.norm.sf(6)
+    assert 1e4 < rare.variance_reduction_[0].variance_ratio_ < chance / (variance - chance**2)
