@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mcstat._engine.executor import store
+from mcstat._engine.executor import collect, load, store
 from mcstat._engine.program import NO_ROWS, Program, PythonStage
+from mcstat._engine.seeds import stream_key
 from mcstat._engine.tiles import Span
 from mcstat._kernels import stopping, transfer
+from mcstat._kernels.stage import Stage
 from mcstat._typing import FloatArray, Rows
 from mcstat.exercise._policy import NEVER, Evaluator
 from mcstat.exercise._stepping import Stepper
@@ -19,6 +21,9 @@ from mcstat.models._path_rows import PathRows
 
 _TILE_DOUBLES = 2**13
 _POOL_DOUBLES = 2**22  # the most that the inner paths of one batch should hold, under Python
+_UNBROKEN_COST = 2**26  # the most work that one outer path may do without a return to Python
+_PIECE_COST = 2**22
+_MIN_PIECE = 64
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class InnerPaths(Stepper):
         super().__init__(evaluator.problem, template, n_memory)
         self.evaluator = evaluator
         self.steps = [self._step(date) for date in range(len(self.problem.dates) - 1)]
+        self.sizes = np.array([len(step.before) for step in self.steps] + [0])
         stages = [stage for step in self.steps for stage in step.program.stages]
         self.is_compiled = not any(isinstance(stage, PythonStage) for stage in stages)
 
@@ -53,31 +59,69 @@ class InnerPaths(Stepper):
     ) -> Rows:
         """For each date before the last, the mean outcome of waiting, where it is wanted."""
         out = program.allocate(wanted.shape)
-        steps, sizes = self.steps, np.array([len(rows) for rows in starts] + [0])
+        steps, table = self.steps, _padded(starts, self.sizes.max())
+        # What an inner path costs from each date, if it runs to the end.
+        costs = np.cumsum([step.program.cost for step in reversed(steps)])
         if not self.is_compiled:
-            batch = max(_POOL_DOUBLES // (n_inner * len(steps) * (sizes.max() + 2)), 1)
-            sweep = functools.partial(_sweep, steps, n_inner, n_threads)
+            capacity = max(_POOL_DOUBLES // (len(steps) * (self.sizes.max() + 2)), _MIN_PIECE)
+            sweep = functools.partial(_sweep_in_pieces, steps, n_inner, capacity, n_threads)
+            batch = max(capacity // n_inner, 1)
             program.add(PythonStage(sweep, (wanted, seed, *starts), out, batch))
-            return out
+        elif n_inner * costs.sum() > _UNBROKEN_COST:
+            pieces = functools.partial(self._in_pieces, n_inner, costs[-1], n_threads)
+            program.add(PythonStage(pieces, (wanted, seed, table), out))
+        else:
+            program.add(self._stage(wanted, table, seed, n_inner, out))
+        return out
+
+    def _stage(self, wanted: Rows, starts: Rows, seed: Rows, n_inner: int, out: Rows) -> Stage:
+        steps, size = self.steps, self.sizes.max()
         stages: list[Any] = [stage for step in steps for stage in step.program.stages]
         n_rows = max(step.program.n_rows for step in steps)
         verdicts = np.array([[step.stopped, step.outcome] for step in steps])
-        stage = stopping.Nested(
+        return stopping.Nested(
             wanted,
-            _padded(starts, sizes.max()),
+            starts,
             seed,
             stages,
             np.cumsum([0] + [len(step.program.stages) for step in steps]),
-            _padded([step.before for step in steps], sizes.max()),
-            np.hstack([_padded([step.after for step in steps], sizes.max()), verdicts]),
-            sizes,
+            _padded([step.before for step in steps], size),
+            np.hstack([_padded([step.after for step in steps], size), verdicts]),
+            self.sizes,
             n_inner,
             n_rows,
             int(np.clip(_TILE_DOUBLES // n_rows // 32, 2, 16)) * 32,
             out,
         )
-        program.add(stage)
-        return out
+
+    def _in_pieces(
+        self,
+        n_inner: int,
+        cost: float,
+        n_threads: int | None,
+        wanted: FloatArray,
+        seeds: FloatArray,
+        starts: FloatArray,
+    ) -> FloatArray:
+        """Run each piece of each date's inner paths as a sample, so that Ctrl-C gets its turn."""
+        means, (dates, samples) = np.zeros(wanted.shape), np.nonzero(wanted > 0)
+        if not dates.size:
+            return means
+        n_pieces, size = _cut(n_inner, max(int(_PIECE_COST / cost), _MIN_PIECE))
+        program = Program()
+        date = load(program, dates.repeat(n_pieces).astype(float))
+        start = load(program, starts[dates, :, samples].repeat(n_pieces, axis=0))
+        seed = PseudoRandomSource().emit(program, 1)[0]
+        # 1 - (date - k)^2 is positive for k = date alone.
+        lags = program.affine(np.full(len(wanted), date), 1, -np.arange(len(wanted)))
+        chosen = program.affine(program.product(lags, lags), -1, 1)
+        out = program.allocate(chosen.shape)
+        stage = self._stage(chosen, np.tile(start, (len(wanted), 1)), seed, size, out)
+        program.add(stage, cost=size * cost)
+        mean, span = program.linear(np.ones(len(out)), out), Span.of(dates.size * n_pieces)
+        (pieces,) = collect(program, [mean], span, key=int(seeds[0] * 2**53), n_threads=n_threads)
+        means[dates, samples] = pieces.reshape(-1, n_pieces).mean(axis=1)
+        return means
 
     def _step(self, date: int) -> Step:
         program, dates = Program(), self.problem.dates
@@ -101,13 +145,33 @@ def _padded(groups: list[Rows], size: int) -> Rows:
     return table
 
 
+def _cut(n_inner: int, capacity: int) -> tuple[int, int]:
+    """The number and size of the fewest equal pieces that make `n_inner` or just over."""
+    n_pieces = -(-n_inner // capacity)
+    return n_pieces, -(-n_inner // n_pieces)
+
+
+def _sweep_in_pieces(
+    steps: list[Step],
+    n_inner: int,
+    capacity: int,
+    n_threads: int | None,
+    wanted: FloatArray,
+    seeds: FloatArray,
+    *starts: FloatArray,
+) -> FloatArray:
+    n_pieces, size = _cut(n_inner, capacity)
+    keys = (stream_key(int(seeds[0] * 2**53), str(piece)) for piece in range(n_pieces))
+    return np.mean([_sweep(steps, size, n_threads, wanted, key, starts) for key in keys], axis=0)
+
+
 def _sweep(
     steps: list[Step],
     n_inner: int,
     n_threads: int | None,
     wanted: FloatArray,
-    seeds: FloatArray,
-    *starts: FloatArray,
+    key: int,
+    starts: tuple[FloatArray, ...],
 ) -> FloatArray:
     """Move all inner paths of a batch forward together, so that Python is called once a date.
 
@@ -115,11 +179,10 @@ def _sweep(
     """
     totals = np.zeros(wanted.size)
     pool, owners = starts[0][:, :0], np.empty(0, dtype=np.intp)
-    key = int(seeds[0] * 2**53)
     for date, step in enumerate(steps):
         joining = np.flatnonzero(wanted[date] > 0)
         pool = np.hstack([pool, starts[date][:, joining].repeat(n_inner, axis=1)])
-        owners = np.append(owners, (date * len(seeds) + joining).repeat(n_inner))
+        owners = np.append(owners, (date * wanted.shape[1] + joining).repeat(n_inner))
         results = _advance(step, pool, Span.of(len(owners), replicate=date), key, n_threads)
         stops = results[-2] != NEVER
         totals += np.bincount(owners[stops], results[-1, stops], minlength=totals.size)
