@@ -10,7 +10,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
+from mcstat._engine.estimate import ConfidenceInterval, Estimate
 from mcstat._engine.goal import Goal
 from mcstat._engine.integrand import Draws, Integrand, build
 from mcstat._engine.program import Program, PythonStage
@@ -33,6 +35,9 @@ MAX_DATES = 10_000
 _BUDGET = 2**30  # of cost, for each run whose size is left to us
 _PYTHON_MARKUP = 4  # A user's regressor tends to cost more than its stage declares.
 _SURVEY_PATHS = 512
+_MAX_SURVEY_PATHS = 2**20
+_MIN_STAKES = 32
+_DOUBT = 2  # A policy that errs has also misjudged what was at stake.
 _PILOT_SHARE = 8
 _MIN_PILOT = 64
 
@@ -44,7 +49,7 @@ class _Choices:
     seen: Observed
     wanted: Rows  # Exercise might be right.
     stopped: Rows
-    continuations: Rows
+    margins: Rows  # what exercise pays, less what the policy thinks that waiting is worth
 
 
 def _emit_choices(evaluator: Evaluator, program: Program, path: PathRows) -> _Choices:
@@ -52,7 +57,8 @@ def _emit_choices(evaluator: Evaluator, program: Program, path: PathRows) -> _Ch
     stopped = program.constant(np.full(len(seen.value), NEVER))
     decisions = [evaluator.emit_decision(program, k, seen[k], row) for k, row in enumerate(stopped)]
     wanted, continuations = np.array(decisions, dtype=np.intp).reshape(-1, 2).T
-    return _Choices(seen, wanted, stopped, continuations)
+    margins = program.linear([1, -1], np.stack([seen.value, continuations], axis=-1))
+    return _Choices(seen, wanted, stopped, margins)
 
 
 @dataclass(frozen=True)
@@ -94,9 +100,8 @@ class _Gap(Integrand):
             return program.constant(0)
         seen, thinning = choices.seen, self.thinning or _Thinning()
         distance, weight, gap = program.allocate((3,))
-        margins = program.linear([1, -1], np.stack([seen.value, choices.continuations], axis=-1))
         lottery = draws.uniforms[-1], thinning.reach, thinning.share
-        program.add(stopping.Roulette(choices.wanted, margins, *lottery, distance, weight))
+        program.add(stopping.Roulette(choices.wanted, choices.margins, *lottery, distance, weight))
         wanted = program.product(choices.wanted, weight)
 
         inner = InnerPaths(self.evaluator, path, seen.memory.shape[1])
@@ -149,7 +154,9 @@ def certify(
         pilot = sampling.collect(_Gap(*settings, None), min(n_pilot, 512), seed, "gap/pilot")
         thinning = _plan_thinning(*pilot.T)
     goal = replace(goal, n_samples=outer or round(planned * thinning.saving))
-    return Bounds._from_gap(lower, run(_Gap(*settings, thinning), sampling, goal, seed, "gap"))
+    gap = run(_Gap(*settings, thinning), sampling, goal, seed, "gap")
+    stakes = _stakes(evaluator, sampling, seed, lower.n_samples)
+    return Bounds._from_gap(lower, _allow_for_unseen(gap, stakes))
 
 
 def require_randomised(sampling: Sampling) -> None:
@@ -195,6 +202,58 @@ def _survey(evaluator: Evaluator, sampling: Sampling, seed: int) -> float:
         total += (ahead * wanted[:, date]).mean()
         ahead[stopped[:, date] != NEVER] = 0
     return total
+
+
+def _stakes(evaluator: Evaluator, sampling: Sampling, seed: int, max_paths: int) -> FloatArray:
+    """What hangs on the closest decision after today, on enough paths to hold a few dozen.
+
+    It is infinite on a path with no such decision, and zero if the policy exercises today.
+    """
+    problem = evaluator.problem
+    has_choice = any(map(problem.is_open, np.flatnonzero(problem.dates[:-1] > 0).tolist()))
+    if problem.dynamics.deterministic or not has_choice:
+        return np.full(1, np.inf)
+
+    def outputs(program: Program, path: PathRows) -> list[Rows]:
+        choices = _emit_choices(evaluator, program, path)
+        inputs = choices.wanted, choices.stopped[0], choices.margins, choices.seen.value
+        out = program.allocate()
+        program.add(PythonStage(closest, inputs, out))
+        return [out]
+
+    def closest(
+        wanted: FloatArray, first: FloatArray, margins: FloatArray, values: FloatArray
+    ) -> FloatArray:
+        sizes = np.where(wanted > 0, np.minimum(np.abs(margins), values), np.inf)
+        if problem.dates[0] == 0:
+            sizes[0] = np.where(first == NEVER, np.inf, 0)
+        return sizes.min(axis=0)
+
+    n_paths, max_paths = _SURVEY_PATHS, min(max_paths, _MAX_SURVEY_PATHS)
+    while True:
+        sample = Simulated(problem.source, sampling, "n_outer", n_paths, seed, "gap/stakes")
+        (stakes,) = sample.record(outputs)
+        if n_paths >= max_paths or np.isfinite(stakes).sum() >= _MIN_STAKES:
+            return stakes
+        n_paths = min(8 * n_paths, max_paths)
+
+
+def _allow_for_unseen(gap: Estimate, stakes: FloatArray) -> Estimate:
+    """Let the interval reach over mistakes that are too rare for the outer paths to have met.
+
+    Out of the money, few of them meet a decision at all, and the gap may be zero on every one.
+    The share of paths that they can have missed is taken to lose its closest decisions.
+    """
+    tail = (1 - gap.confidence_level) / 2
+    losses = np.append(0, np.sort(stakes[np.isfinite(stakes)]).cumsum())
+    n_missed = -math.log(tail) / gap.n_samples * len(stakes)
+    reach = _DOUBT * float(np.interp(n_missed, np.arange(len(losses)), losses)) / len(stakes)
+    low, high = gap.confidence_interval
+    return replace(
+        gap,
+        standard_error=max(gap.standard_error, float(reach / -ndtri(tail))),
+        confidence_interval=ConfidenceInterval(low, max(high, gap.value + reach)),
+    )
 
 
 def _plan_thinning(gaps: FloatArray, distances: FloatArray, work: FloatArray) -> _Thinning:

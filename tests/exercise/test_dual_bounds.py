@@ -78,6 +78,32 @@ def test_the_upper_bound_covers_what_a_poor_policy_loses(regressor, n_outer):
     assert_holds(bounds, PRICE, width=0.25)
 
 
+def test_mistakes_that_no_outer_path_meets_are_allowed_for():
+    # One path in 700 faces a decision, and 1,000 training paths teach the policy next to nothing.
+    model, payoff = GBM(60, 0.06, 0.2), Bermudan(PUT.payoff, QUARTERS)
+    truth = analytic.binomial_tree(60, 40, 1, 0.06, 0.2, "put", exercise_times=QUARTERS)
+    lsm = fitted(model, payoff, n_train=1000, variance_reduction="control-variates")
+    runs = [lsm.bounds(2**18, n_outer=64, n_inner=64, random_state=seed) for seed in range(4)]
+    assert any(run.gap == 0 and run.lower.confidence_interval.high < truth for run in runs)
+    for run in runs:
+        assert_holds(run, truth, width=0.01, slack=0)
+
+
+def test_exercise_today_needs_no_allowance():
+    assert tuple(fitted(GBM(20, 0.06, 0.2)).bounds(**SMALL).confidence_interval) == (20, 20)
+
+
+@pytest.mark.parametrize("regressor", [PolynomialRegressor(0), Ridge(1e9)], ids=["compiled", "any"])
+def test_inner_paths_in_pieces_give_the_same_gap(regressor, monkeypatch):
+    lsm = fitted(regressor=regressor)
+    whole = lsm.bounds(2**12, n_outer=64, n_inner=1000)
+    for limit in ("_UNBROKEN_COST", "_PIECE_COST", "_POOL_DOUBLES"):
+        monkeypatch.setattr(f"mcstat.exercise._nested.{limit}", 2**13)
+    cut = lsm.bounds(2**12, n_outer=64, n_inner=1000)
+    assert cut.gap != whole.gap
+    assert cut.gap == pytest.approx(whole.gap, rel=0.1)
+
+
 def last_price_put(paths):
     return np.maximum(40 - paths.values[:, -1], 0)
 
