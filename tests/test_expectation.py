@@ -188,3 +188,38 @@ def test_bad_results_show_an_input(func, error, message):
 def test_bad_problems_are_refused(estimator, error, message):
     with pytest.raises(error, match=message):
         estimator.fit()
+
+
+def test_multivariate_t_has_its_moments_and_its_radial_law():
+    location, shape = np.array([1, -2]), np.array([[2, 0.6], [0.6, 1]])
+
+    def summaries(x):
+        y = x - location
+        radius = np.sum(y @ np.linalg.inv(shape) * y, axis=1) / 2
+        return np.column_stack([x, y[:, 0] * y[:, 1], radius > stats.f(2, 7).isf(0.01)])
+
+    law = stats.multivariate_t(location, shape, df=7)
+    estimate = Expectation(summaries, law, random_state=0).fit_estimate()
+    assert_agrees(estimate, [1, -2, 0.6 * 7 / 5, 0.01], max_error=5e-3)
+
+
+def test_dirichlet_has_its_moments():
+    law = stats.dirichlet([0.3, 2, 1.5])
+    estimate = Expectation(lambda x: np.hstack([x, x**2]), law, random_state=0).fit_estimate()
+    assert_agrees(estimate, [*law.mean(), *law.var() + law.mean() ** 2], max_error=1e-4)
+
+
+@pytest.mark.parametrize("law", [stats.t(5, 1), stats.lognorm(0.5, 1, 2), stats.weibull_min(1.5)])
+def test_a_scipy_law_offers_its_mean_as_a_control(law):
+    settings = {"generator": "pseudo", "variance_reduction": "control-variates", "random_state": 0}
+    estimate = Expectation(lambda x: x + np.tanh(x) / 10, law, **settings).fit_estimate(2**14)
+    assert_agrees(estimate, law.mean() + law.expect(np.tanh) / 10, max_error=4e-4)
+
+
+@pytest.mark.parametrize("parameterization", ["S0", "S1"])
+@pytest.mark.parametrize(("alpha", "beta"), [(1.7, 0.4), (1, -0.6), (0.6, 1)])
+def test_a_stable_law_follows_scipys_distribution_function(alpha, beta, parameterization):
+    law, points = stats.levy_stable(alpha, beta, 0.5, 2), np.array([2, 4, 20])
+    law.parameterization = parameterization
+    below = Expectation(lambda x: x[:, None] <= points, law, random_state=0).fit_estimate(2**15)
+    assert_agrees(below, law.cdf(points), max_error=2e-3)

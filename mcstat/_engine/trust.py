@@ -21,13 +21,21 @@ _PROBE_SAMPLES = 2**11
 class Stretched(Wrapper):
     """The integrand on draws three times as spread out, where rare events are common."""
 
+    factor = 3.0
+
     def emit(self, program: Program, draws: Draws) -> Rows:
-        normals = program.affine(draws.normals, 3)
-        scores = program.affine(program.apply("normal_quantile", draws.uniforms), 3)
+        normals = program.affine(draws.normals, self.factor)
+        scores = program.affine(program.apply("normal_quantile", draws.uniforms), self.factor)
         if self.strata is not None:  # Further out, a draw could round into the next stratum.
             normals, scores = (program.clip(rows, -6, 6) for rows in (normals, scores))
         uniforms = program.apply("normal_cdf", program.clip(scores, -8, 8))
         return self.inner.emit(program, Draws(normals, uniforms))
+
+
+class _Shrunk(Stretched):
+    """Near the centre, both of an antithetic pair fall on one side of a jump that is beside it."""
+
+    factor = 1e-7
 
 
 class Sceptic:
@@ -76,8 +84,12 @@ class Sceptic:
         if self._flat_in_the_tails is None:
             n_strata = self._integrand.n_strata
             each = max(_PROBE_SAMPLES // n_strata, _PROBE_SAMPLES // 8)
-            values = self._sampling.collect(Stretched(self._integrand), each, self._seed, "probe")
-            values = values.reshape(n_strata, each, -1)
+            kinds = [Stretched, _Shrunk] if self._integrand.evaluations > 1 else [Stretched]
+            probes = [
+                self._sampling.collect(kind(self._integrand), each, self._seed, "probe")
+                for kind in kinds
+            ]
+            values = np.hstack([probe.reshape(n_strata, each, -1) for probe in probes])
             flat = np.ptp(values, axis=1) <= 1e-9 * np.abs(values).max(axis=(0, 1))
             self._flat_in_the_tails = flat.all(axis=0)
         return self._flat_in_the_tails

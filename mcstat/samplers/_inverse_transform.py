@@ -110,6 +110,8 @@ def _has_digits(cdf: ArrayFunction, support: tuple[float, float]) -> bool:
 
 def _invert(distribution: object) -> Law:
     law = resolve_law(distribution).by_inversion()
+    if not law.monotone and not law.shape and hasattr(distribution, "ppf"):
+        return QuantileLaw(law.name, distribution.ppf, cdf=law.cdf, support=law.support)
     if not law.monotone:
         raise ValueError(f"distribution must have a quantile function, but {law.name} has none.")
     return law

@@ -158,8 +158,6 @@ class Independent(Law):
         self.deterministic = all(part.deterministic for part in parts)
         self.has_density = all(part.has_density for part in parts)
         self.support = (min(p.support[0] for p in parts), max(p.support[1] for p in parts))
-        means = [part.mean for part in parts if part.mean is not None]
-        self.mean = np.hstack(means) if len(means) == len(parts) else None
 
     @property
     def parts(self) -> tuple[Law, ...]:

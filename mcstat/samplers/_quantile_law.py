@@ -1,5 +1,6 @@
 """A law given by Python functions, such as those of a scipy distribution."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -30,12 +31,19 @@ class FunctionLaw(Law):
         cdf: ArrayFunction | None = None,
         log_density: ArrayFunction | None = None,
         support: tuple[float, float] = (-math.inf, math.inf),
+        find_mean: Callable[[], float | None] | None = None,
     ) -> None:
         self.name = name
+        self._find_mean = find_mean
         self.support = support
         self.has_density = log_density is not None
         self._cdf = cdf
         self._log_density = log_density
+
+    @functools.cached_property
+    def mean(self) -> float | FloatArray | None:  # type: ignore[override]
+        """Found on demand, since some of scipy's laws take seconds."""
+        return self._find_mean() if self._find_mean else None
 
     def emit_log_density(self, program: Program, x: Rows) -> Rows:
         if self._log_density is None:

@@ -33,7 +33,7 @@ def resolve_law(distribution: object, name: str = "distribution") -> Law:
     if law is None:
         raise TypeError(
             f"{name} must be a sampler such as Normal(), a scipy.stats distribution with a "
-            "quantile function, scipy's multivariate_normal, or a list of independent ones, got "
-            f"{describe(distribution)}."
+            "quantile function, scipy's multivariate_normal, multivariate_t or dirichlet, or a "
+            f"list of independent ones, got {describe(distribution)}."
         )
     return law

@@ -1,5 +1,6 @@
 """Laws from the distributions of scipy.stats."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mcstat._validation import check_array, describe
 from mcstat.samplers._beta import BetaLaw
+from mcstat.samplers._composite import DirichletLaw, LogNormalLaw, MultivariateTLaw, StableLaw
 from mcstat.samplers._discrete import DiscreteLaw
 from mcstat.samplers._exponential import ExponentialLaw
 from mcstat.samplers._gamma import GammaLaw
@@ -20,6 +22,7 @@ from mcstat.samplers._uniform import UniformLaw
 # The families that have compiled laws. None means that this member has none.
 _COMPILED: dict[str, Callable[..., Law | None]] = {
     "norm": lambda loc, scale: NormalLaw(loc, scale),
+    "lognorm": LogNormalLaw,
     "uniform": lambda loc, scale: UniformLaw(loc, loc + scale),
     "expon": lambda loc, scale: None if loc else ExponentialLaw(scale),
     "gamma": lambda a, loc, scale: None if loc else GammaLaw(a, scale),
@@ -45,6 +48,10 @@ def law_from_scipy(name: str, distribution: Any) -> Law | None:
         return _from_frozen(name, distribution)
     if isinstance(distribution, type(stats.multivariate_normal())):
         return MultivariateNormal(distribution.mean, distribution.cov)._law()
+    if isinstance(distribution, type(stats.multivariate_t())):
+        return MultivariateTLaw(distribution)
+    if isinstance(distribution, type(stats.dirichlet([1, 1]))) and len(distribution.alpha) > 1:
+        return DirichletLaw(check_array(f"alpha of {name}", distribution.alpha))
     # scipy exports no base class for its newer distributions.
     if not isinstance(distribution, type) and all(
         hasattr(distribution, method) for method in ("icdf", "cdf", "logpdf", "support")
@@ -64,6 +71,8 @@ def _from_frozen(name: str, frozen: Any) -> Law:
     label = family.name or type(family).__name__
     # A user's subclass may borrow a name, so the class must be scipy's own too.
     compiled = _COMPILED.get(label) if type(family) is type(getattr(stats, label, None)) else None
+    if type(family) is type(stats.levy_stable):  # Its density is too slow to tabulate.
+        compiled = functools.partial(StableLaw, family)
     tabulate = discrete_law if discrete else continuous_law
 
     def make(*values: float) -> Law:

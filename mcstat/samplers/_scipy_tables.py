@@ -28,9 +28,19 @@ def _has_formula(frozen: Any, hook: str) -> bool:
     return getattr(type(frozen.dist), hook) not in generic
 
 
+def _mean(frozen: Any) -> float | None:
+    """The mean, if the family has formulas for its moments and a control could use it."""
+    if not (_has_formula(frozen, "_stats") or _has_formula(frozen, "_munp")):
+        return None
+    with np.errstate(all="ignore"):
+        mean, variance = frozen.stats("mv")
+    return float(mean) if np.isfinite(mean) and 0 <= variance < math.inf else None
+
+
 def continuous_law(title: str, frozen: Any, support: tuple[float, float]) -> Law:
     """The law of a frozen ``rv_continuous``."""
     functions = {"cdf": frozen.cdf, "log_density": frozen.logpdf, "support": support}
+    functions["find_mean"] = functools.partial(_mean, frozen)
     if not _has_formula(frozen, "_ppf"):
         # Each way may fail on a formula that is rough or wrong far out. Slow beats refused.
         has_pdf = _has_formula(frozen, "_pdf") or _has_formula(frozen, "_logpdf")

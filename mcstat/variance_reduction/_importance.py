@@ -25,6 +25,7 @@ from mcstat.variance_reduction._weighted import WeightReport
 
 _MAX_PARAMETERS = 8
 _POOR_SHARE = 0.01  # The best shift to a half-space keeps more, even 37 deviations out.
+_FARTHEST_UNIFORM_SCORE = 7.3
 _CONVINCING_COUNT = 100  # plain samples behind a variance, before it serves in the ratio
 
 
@@ -143,6 +144,11 @@ class ImportanceSampling(Technique):
             again = _find_shifts(inner, fine, pilot)
             best = max(best, again, key=lambda found: found.report.effective_share)
         _warn_if_incomplete(best.mixture, best.complete, pilot)
+        if best.shifts[:, inner.n_normals :].max(initial=0) > _FARTHEST_UNIFORM_SCORE:
+            pilot.warn(
+                "ImportanceSampling shifted a uniform draw to within 1e-12 of 1, where it has few "
+                "digits left, so the error bar may be too small. Give a proposal distribution."
+            )
         self.shifts_ = best.shifts[:, user_order(inner, inner.dimension)]
         self.probabilities_ = best.mixture.probabilities
         layer = functools.partial(Shifted, shifts=best.shifts, probabilities=self.probabilities_)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import assert_agrees, assert_covers
 
-from mcstat import Expectation, Integral, Pricer
+from mcstat import Expectation, Integral, Pricer, ReliabilityWarning
 from mcstat.models import GBM, BrownianMotion
 from mcstat.payoffs import PathPayoff, Vanilla
 from mcstat.samplers import MultivariateNormal, Normal, Uniform
@@ -60,3 +60,13 @@ def test_an_unseen_event_is_not_taken_for_cancellation():
 def test_intervals_cover():
     fitted = Pricer(GBM(100, 0.05, 0.2), Vanilla(100, 1), **PAIRED).fit()
     assert_covers([fitted.estimate(2000, random_state=seed) for seed in range(300)], 10.450583572)
+
+
+def test_pairs_that_all_straddle_a_jump_beside_the_centre_are_doubted():
+    def estimate(edge):
+        settings = {"generator": "pseudo", "variance_reduction": "antithetic", "random_state": 0}
+        return Expectation(lambda x: x > edge, Uniform(), **settings).fit_estimate(4000)
+
+    assert estimate(0.5).converged
+    with pytest.warns(ReliabilityWarning, match="unknown, not zero"):
+        assert not estimate(0.50001).converged

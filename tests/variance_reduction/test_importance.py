@@ -206,3 +206,13 @@ def test_threads_and_pickling_change_no_bit():
 def test_bad_settings_are_named(technique, message):
     with pytest.raises(ValueError, match=message):
         fitted(Integral, np.exp, (-1, 1), technique=technique)
+
+
+def test_the_far_tail_of_a_scipy_law_is_right_or_warned_of():
+    def tail(law, chance):
+        settings = {"variance_reduction": "importance-sampling", "random_state": 0}
+        return Expectation(lambda x: x > law.isf(chance), law, **settings).fit_estimate(2**14)
+
+    assert_agrees(tail(stats.lognorm(0.5, scale=2), 1e-20), 1e-20, max_error=1e-22)
+    with pytest.warns(ReliabilityWarning, match="few digits"):
+        tail(stats.logistic(), 3e-15)
