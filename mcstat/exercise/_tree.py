@@ -223,6 +223,18 @@ class RandomTree(MonteCarloEstimator):
         """Not available: a tree keeps no policy."""
         _refuse_policy("draw an exercise boundary")
 
+    def exercise_shares(self, X: Any = None) -> NoReturn:
+        """Not available: a tree keeps no policy."""
+        _refuse_policy("count the paths exercised on each date")
+
+    def continuation_values(self, X: Any) -> NoReturn:
+        """Not available: a tree keeps no policy."""
+        _refuse_policy("value waiting on X")
+
+    def greeks(self, *args: Any, **options: Any) -> NoReturn:
+        """Not available: a tree keeps no policy."""
+        _refuse_policy("freeze one for the Greeks")
+
 
 class _Known(Integrand):
     """What exercise pays today. It has paths, so that every technique still applies."""

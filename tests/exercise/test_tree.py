@@ -81,6 +81,7 @@ def test_one_date_is_european():
 def test_a_tree_says_that_it_has_no_policy():
     tree, X = RandomTree(MODEL, American(PUT, 2)).fit(), [[36, 36]]
     calls = [tree.score, tree.predict, lambda X: tree.estimate(X=X)]
+    calls += [tree.exercise_shares, tree.continuation_values, lambda _: tree.greeks()]
     for call in [*calls, lambda _: tree.exercise_boundary()]:
         with pytest.raises(ValueError, match="keeps no policy"):
             call(X)
