@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from mcstat._base import Component
-from mcstat._engine.estimate import Estimate
+from mcstat._engine.estimate import ConfidenceInterval, Estimate
 from mcstat._engine.goal import Goal
 from mcstat._engine.integrand import Integrand
 from mcstat._engine.jumps import largest_jumps, may_miss_jumps
@@ -20,6 +21,8 @@ from mcstat._typing import RandomStateLike
 from mcstat._validation import check_count
 from mcstat.generators._resolve import resolve_points
 from mcstat.variance_reduction._compose import fit_techniques
+
+_FORMULA_ERROR = 1e-12  # relative
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,17 @@ class Fitted:
 
     def seed(self, override: RandomStateLike) -> int:
         return resolve_seed(self.random_state if override is None else override)
+
+
+def _allow_for_rounding(estimate: Estimate, problem: Integrand) -> Estimate:
+    """Widen the interval of a random output that the techniques reduced to a formula."""
+    exact = (np.ravel(estimate.standard_error) == 0) & ~np.asarray(problem.deterministic)
+    if not exact.any():
+        return estimate
+    slack = _FORMULA_ERROR * np.abs(estimate.value) * exact.reshape(np.shape(estimate.value))
+    slack = slack if slack.ndim else float(slack)
+    low, high = estimate.confidence_interval
+    return replace(estimate, confidence_interval=ConfidenceInterval(low - slack, high + slack))
 
 
 class MonteCarloEstimator(Component, ABC):
@@ -143,7 +157,10 @@ class MonteCarloEstimator(Component, ABC):
         return self._run(fitted, goal, fitted.seed(random_state))
 
     def _run(self, fitted: Fitted, goal: Goal, seed: int) -> Estimate:
-        return run(fitted.integrand, fitted.sampling, goal, seed)
+        estimate = run(fitted.integrand, fitted.sampling, goal, seed)
+        if fitted.integrand is fitted.problem:
+            return estimate
+        return _allow_for_rounding(estimate, fitted.problem)
 
     def fit_estimate(self, n_samples: float | None = None, **options: Any) -> Estimate:
         """Call `fit`, and then `estimate` with these arguments."""

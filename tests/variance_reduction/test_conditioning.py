@@ -187,3 +187,11 @@ def test_the_ratio_is_a_lower_bound_when_no_plain_sample_pays():
     variance = stats.norm.expect(lambda z: given_first(np.array([[z]]))[0] ** 2, epsabs=0)
     chance = stats.norm.sf(6)
     assert 1e4 < rare.variance_reduction_[0].variance_ratio_ < chance / (variance - chance**2)
+
+
+@pytest.mark.parametrize("strike", [60, 100, 170])
+def test_a_price_reduced_to_a_formula_has_an_interval_that_allows_for_rounding(strike):
+    pricer = Pricer(MODEL, Digital(strike, 1), variance_reduction="conditioning")
+    low, high = pricer.fit_estimate(1000).confidence_interval
+    truth = np.exp(-0.05) * stats.norm.cdf((np.log(100 / strike) + 0.03) / 0.2)
+    assert low < truth < high < low + 1e-11
