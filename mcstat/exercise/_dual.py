@@ -27,6 +27,7 @@ from mcstat.exercise._nested import InnerPaths
 from mcstat.exercise._policy import NEVER, Evaluator
 from mcstat.exercise._problem import Observed
 from mcstat.exercise._sample import Simulated
+from mcstat.exercise._stepping import Stepper
 from mcstat.generators._pseudo import PseudoRandomSource
 from mcstat.models._path_rows import PathRows
 
@@ -207,7 +208,7 @@ def _survey(evaluator: Evaluator, sampling: Sampling, seed: int) -> float:
 def _stakes(evaluator: Evaluator, sampling: Sampling, seed: int, max_paths: int) -> FloatArray:
     """What hangs on the closest decision after today, on enough paths to hold a few dozen.
 
-    It is infinite on a path with no such decision, and zero if the policy exercises today.
+    It is infinite on a path with no such decision, and zero if all paths stop on the first date.
     """
     problem = evaluator.problem
     has_choice = any(map(problem.is_open, np.flatnonzero(problem.dates[:-1] > 0).tolist()))
@@ -216,18 +217,24 @@ def _stakes(evaluator: Evaluator, sampling: Sampling, seed: int, max_paths: int)
 
     def outputs(program: Program, path: PathRows) -> list[Rows]:
         choices = _emit_choices(evaluator, program, path)
-        inputs = choices.wanted, choices.stopped[0], choices.margins, choices.seen.value
+        stepper = Stepper(problem, path, 0)
+        gains = [
+            stepper.emit_outcome(program, date, path, value, program.constant(date))
+            for date, value in enumerate(choices.seen.value)
+        ]
+        inputs = choices.wanted, choices.stopped[0], choices.margins, np.array(gains)
         out = program.allocate()
         program.add(PythonStage(closest, inputs, out))
         return [out]
 
     def closest(
-        wanted: FloatArray, first: FloatArray, margins: FloatArray, values: FloatArray
+        wanted: FloatArray, first: FloatArray, margins: FloatArray, gains: FloatArray
     ) -> FloatArray:
-        sizes = np.where(wanted > 0, np.minimum(np.abs(margins), values), np.inf)
-        if problem.dates[0] == 0:
-            sizes[0] = np.where(first == NEVER, np.inf, 0)
-        return sizes.min(axis=0)
+        if (first != NEVER).all():
+            return np.zeros(len(first))
+        # A margin may be infinite, or a distance in price. Waiting loses at most the gain.
+        sizes = np.where(wanted > 0, np.minimum(np.abs(margins), np.abs(gains)), np.inf)
+        return sizes[problem.dates[:-1] > 0].min(axis=0)
 
     n_paths, max_paths = _SURVEY_PATHS, min(max_paths, _MAX_SURVEY_PATHS)
     while True:
