@@ -20,7 +20,6 @@ from mcstat._engine.seeds import resolve_seed
 from mcstat._typing import RandomStateLike
 from mcstat._validation import check_count
 from mcstat.generators._resolve import resolve_points
-from mcstat.variance_reduction._compose import fit_techniques
 
 _FORMULA_ERROR = 1e-12  # relative
 
@@ -94,13 +93,24 @@ class MonteCarloEstimator(Component, ABC):
         )
         seed = resolve_seed(self.random_state)
         problem = state_problem(sampling, seed)
-        integrand, self.variance_reduction_ = fit_techniques(
-            self.variance_reduction, problem, sampling, seed
-        )
+        integrand, self.variance_reduction_ = self._reduce_variance(problem, sampling, seed)
         if self._calls_user_function and may_miss_jumps(integrand, sampling.points):
             largest_jumps(integrand)  # now, so that `estimate` calls it on its samples alone
         self._fitted = Fitted(problem, integrand, sampling, self.random_state)
         return self
+
+    def _reduce_variance(
+        self, problem: Integrand, sampling: Sampling, seed: int
+    ) -> tuple[Integrand, list[Any]]:
+        if self.variance_reduction is None:
+            return problem, []
+        # Imported on first use, since the techniques know every sampler, model and payoff.
+        from mcstat.variance_reduction._compose import fit_techniques
+
+        integrand, techniques = fit_techniques(self.variance_reduction, problem, sampling, seed)
+        if isinstance(self.variance_reduction, str) and problem.is_continuous:
+            integrand.jumps = 0.0  # A technique with its default settings adds none.
+        return integrand, techniques
 
     def estimate(
         self,

@@ -37,6 +37,14 @@ def scaled_normal_tail(t):
     return mp.ncdf(-x) * mp.exp(x**2 / 2) / t
 
 
+def sine_ratio(x):
+    return mp.pi * mp.sincpi(mp.sqrt(x))
+
+
+def cosine(x):
+    return mp.cospi(mp.sqrt(x))
+
+
 # function, what it is, interval, the centre of the expansion, degree
 FITS = [
     (exp_remainder, "(exp(x) - 1 - x) / x^2", (-0.3466, 0.3466), 0, 9),
@@ -44,6 +52,8 @@ FITS = [
     (central_quantile, "quantile(u) / (2u - 1), where x = -log(4u(1 - u))", (0, 6.25), 3.125, 21),
     (tail_quantile, "|quantile(u)| / sqrt(w), where x = log(w)", (1.83, 6.62), 4.25, 36),
     (scaled_normal_tail, "cdf(-z) exp(z^2 / 2) / x, where x = 5 / (5 + z)", (0.11, 1), 0.5, 19),
+    (sine_ratio, "sin(pi t) / t, where x = t^2", (0, 0.25), 0, 7),
+    (cosine, "cos(pi t), where x = t^2", (0, 0.25), 0, 8),
 ]
 
 

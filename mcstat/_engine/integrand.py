@@ -29,6 +29,11 @@ class PointSource(ABC):
     def emit(self, program: Program, dimension: int) -> Rows:
         """Add stages that make `dimension` uniforms. Randomised ones are never 0 or 1."""
 
+    def draws(self, program: Program, n_normals: int, n_uniforms: int) -> "Draws":
+        """Add stages that make normals from the leading coordinates, and uniforms from the rest."""
+        uniforms = interior_uniforms(program, self, n_normals + n_uniforms)
+        return Draws.from_uniforms(program, uniforms, n_normals)
+
     def balanced_count(self, n: int, dimension: int) -> int:
         """The least count of points, from `n` up, that is evenly spread."""
         return n
@@ -100,14 +105,18 @@ class Integrand(ABC):
     def n_strata(self) -> int:
         return 1 if self.strata is None else len(self.strata.probabilities)
 
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it is known to have no jumps."""
+        return isinstance(self.jumps, float) and self.jumps == 0
+
     def for_round(self, points: PointSource, span: Span, key: int) -> "Integrand":
         """The integrand for one round, for a method that must look at the round's draws first."""
         return self
 
     def draw(self, program: Program, points: PointSource) -> Draws:
         """Add the stages that make this integrand's draws."""
-        uniforms = interior_uniforms(program, points, self.dimension)
-        return Draws.from_uniforms(program, uniforms, self.n_normals)
+        return points.draws(program, self.n_normals, self.n_uniforms)
 
     @abstractmethod
     def emit(self, program: Program, draws: Draws) -> Rows:

@@ -28,7 +28,8 @@ _POINTS, _FEWEST_IN_A_STRATUM = 1024, 64
 
 def may_miss_jumps(integrand: Integrand, points: PointSource) -> bool:
     """Whether the samples are spread so evenly that a jump need not show in their variance."""
-    return points.randomized and (not points.independent or integrand.n_strata > 1)
+    is_even = not points.independent or integrand.n_strata > 1
+    return points.randomized and is_even and not integrand.is_continuous
 
 
 def allow_for_jumps(

@@ -128,3 +128,32 @@ cdef inline double scaled_normal_tail(double x) noexcept nogil:
     odd = odd * square + 0.5016530506752106
     odd = odd * square + 0.2661530011560197
     return even + odd * x
+
+
+cdef inline double sine_ratio(double x) noexcept nogil:
+    # sin(pi t) / t, where x = t^2, on [0, 0.25]. Fit error 4e-16.
+    cdef double square = x * x
+    cdef double even = 0.0004659870158043378
+    even = even * square + 0.08214587881631043
+    even = even * square + 2.5501640398618677
+    even = even * square + 3.1415926535897927
+    cdef double odd = -2.113362735205297e-05
+    odd = odd * square - 0.0073703643265304155
+    odd = odd * square - 0.599264528825224
+    odd = odd * square - 5.1677127800497855
+    return even + odd * x
+
+
+cdef inline double cosine(double x) noexcept nogil:
+    # cos(pi t), where x = t^2, on [0, 0.25]. Fit error 4e-18.
+    cdef double square = x * x
+    cdef double even = 4.149564353942586e-06
+    even = even * square + 0.0019295562724817132
+    even = even * square + 0.23533063012953284
+    even = even * square + 4.058712126416497
+    even = even * square + 1.0
+    cdef double odd = -0.00010456655338748738
+    odd = odd * square - 0.025806888737002202
+    odd = odd * square - 1.335262768843447
+    odd = odd * square - 4.934802200544676
+    return even + odd * x

@@ -14,7 +14,7 @@ from mcstat._kernels.vmath cimport (
     at_least,
     exp,
     exp_near_zero,
-    from_bits,
+    inverse_root,
     is_near_zero,
     log_of_normal,
     normal_cdf,
@@ -43,16 +43,6 @@ cdef struct Packed:
 
 cdef enum:
     LANES = 8  # in the widest vector
-
-
-cdef inline double inverse_root(double x) noexcept nogil:
-    # For x from 1e-300 up. A step has so many roots and quotients that the processor's divider
-    # would set its pace, so this refines a guess from the exponent's bits by multiplying alone.
-    cdef double y = from_bits(0x5FE6EB50C7B537A9ULL - (as_bits(x) >> 1))
-    cdef double e = 1.0 - x * y * y
-    y += y * e * (0.5 + e * (0.375 + e * (0.3125 + e * 0.2734375)))
-    e = 1.0 - x * y * y
-    return y + y * e * (0.5 + e * 0.375)
 
 
 cdef inline void quadratic_step(

@@ -22,9 +22,6 @@ class LogDensity(Stage):
 class Logistic(Stage):
     def __init__(self, x: int, out: int) -> None: ...
 
-class BoxMuller(Stage):
-    def __init__(self, radial: int, angular: int, out: int) -> None: ...
-
 class StepQuantile(Stage):
     def __init__(
         self, u: int, ends: FloatArray, guide: IntArray, values: FloatArray, out: Rows

@@ -1,6 +1,6 @@
 """Maps from uniforms to other laws, and the densities of those laws."""
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY
 
 from mcstat._kernels.stage cimport MAX_WIDTH, Stage, Tile, row
 from mcstat._kernels.vmath cimport exp, log
@@ -63,36 +63,6 @@ cdef class Logistic(Stage):
         cdef Py_ssize_t i
         for i in range(tile.n):
             out[i] = 1.0 / (1.0 + exp(-x[i]))
-        return 0
-
-
-cdef inline double cosine_of_turn(double u) noexcept nogil:
-    # cos(2 pi u) for u in [0, 1] is the sine of an angle within pi/2, so Taylor's series serves.
-    cdef double angle = 6.283185307179586 * (abs(u - 0.5) - 0.25)
-    cdef double s = -angle * angle
-    cdef double high = 1.0 + s * (1.0 / 156) * (1.0 + s * (1.0 / 210) * (
-        1.0 + s * (1.0 / 272) * (1.0 + s * (1.0 / 342) * (1.0 + s * (1.0 / 420)))
-    ))
-    return angle * (1.0 + s * (1.0 / 6) * (1.0 + s * (1.0 / 20) * (
-        1.0 + s * (1.0 / 42) * (1.0 + s * (1.0 / 72) * (1.0 + s * (1.0 / 110) * high))
-    )))
-
-
-cdef class BoxMuller(Stage):
-    """out = sqrt(-2 log(radial)) cos(2 pi angular)"""
-
-    cdef Py_ssize_t radial, angular, out
-
-    def __init__(self, radial, angular, out):
-        self.radial, self.angular, self.out = radial, angular, out
-
-    cdef int run(self, const Tile* tile) except -1 nogil:
-        cdef const double* radial = row(tile, self.radial)
-        cdef const double* angular = row(tile, self.angular)
-        cdef double* out = row(tile, self.out)
-        cdef Py_ssize_t i
-        for i in range(tile.n):
-            out[i] = sqrt(-2.0 * log(radial[i])) * cosine_of_turn(angular[i])
         return 0
 
 

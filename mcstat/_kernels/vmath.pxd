@@ -83,6 +83,16 @@ cdef inline double log(double x) noexcept nogil:
     return NAN if x < 0.0 else y
 
 
+cdef inline double inverse_root(double x) noexcept nogil:
+    # For x from 1e-300 up. It refines a guess from the exponent's bits by multiplying alone, for
+    # loops whose pace the processor's divider would set.
+    cdef double y = from_bits(0x5FE6EB50C7B537A9ULL - (as_bits(x) >> 1))
+    cdef double e = 1.0 - x * y * y
+    y += y * e * (0.5 + e * (0.375 + e * (0.3125 + e * 0.2734375)))
+    e = 1.0 - x * y * y
+    return y + y * e * (0.5 + e * 0.375)
+
+
 cdef inline double normal_pdf(double x) noexcept nogil:
     return 0.3989422804014327 * exp(-0.5 * x * x)
 

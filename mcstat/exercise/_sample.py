@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mcstat._engine.executor import collect, load
-from mcstat._engine.integrand import Draws, interior_uniforms
+from mcstat._engine.integrand import Draws
 from mcstat._engine.program import Program
 from mcstat._engine.sampling import Sampling
 from mcstat._engine.seeds import stream_key
@@ -70,8 +70,7 @@ class Simulated(Sample):
 
     def emit(self, program: Program) -> PathRows:
         source = self.source
-        uniforms = interior_uniforms(program, self.points, source.n_normals + source.n_uniforms)
-        return source.emit(program, Draws.from_uniforms(program, uniforms, source.n_normals))
+        return source.emit(program, self.points.draws(program, source.n_normals, source.n_uniforms))
 
 
 class Given(Sample):

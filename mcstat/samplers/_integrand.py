@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._engine.executor import collect
-from mcstat._engine.integrand import Draws, Integrand
+from mcstat._engine.integrand import Draws, Integrand, PointSource
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.seeds import stream_key
 from mcstat._engine.tiles import Span
@@ -72,6 +72,10 @@ class LawIntegrand(Integrand):
     def with_law(self, law: Law) -> "LawIntegrand":
         """The same problem by another method of sampling, such as ``law.by_inversion()``."""
         return LawIntegrand(law, self.function, self.weight)
+
+    def draw(self, program: Program, points: PointSource) -> Draws:
+        # A sampler names its own method, so its normals come by inversion under any generator.
+        return PointSource.draws(points, program, self.n_normals, self.n_uniforms)
 
     def emit(self, program: Program, draws: Draws) -> Rows:
         return self.emit_at(program, self.law.emit(program, draws))

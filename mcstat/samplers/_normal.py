@@ -9,7 +9,7 @@ from scipy import special
 
 from mcstat._engine.integrand import Draws
 from mcstat._engine.program import Program
-from mcstat._kernels import trials, variates
+from mcstat._kernels import box_muller, trials
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_choice
 from mcstat.samplers._base import Sampler, check_parameter
@@ -98,10 +98,9 @@ class _BoxMullerLaw(NormalLaw):
     monotone = False
 
     def _emit_standard(self, program: Program, draws: Draws) -> Rows:
-        out = program.allocate()
-        radial, angular = draws.uniforms.tolist()
-        program.add(variates.BoxMuller(radial, angular, int(out)), cost=5)
-        return out
+        pair = program.affine(draws.uniforms)
+        program.add(box_muller.BoxMuller(pair), cost=4)
+        return pair[0, ...]
 
 
 class _LaplaceTrial(Trial):

@@ -80,3 +80,16 @@ def test_linear_map(instruction_set, shape, triangular):
     rows, out = load(program, x), program.allocate((2, shape[0]))
     program.add(_kernels.load("arithmetic", instruction_set).LinearMap(matrix, offsets, rows, out))
     assert_allclose(collect(program, [out], Span.of(1003))[0], x @ matrix.T + offsets, atol=1e-12)
+
+
+def test_box_muller(instruction_set):
+    small = np.geomspace(2.0**-53, 0.5, 50_000)
+    u = np.concatenate([small, 1 - small, RNG.uniform(size=100_000)])
+    v = RNG.permutation(u)
+    program = Program()
+    rows = load(program, np.column_stack([u, v]))
+    program.add(_kernels.load("box_muller", instruction_set).BoxMuller(rows))
+    normals = collect(program, [rows], Span.of(len(u)))[0]
+    directions = np.column_stack([np.cos(2 * np.pi * v), np.sin(2 * np.pi * v)])
+    radii = np.sqrt(-2 * np.log(u))[:, None]
+    assert_allclose(normals / radii, -directions, rtol=0, atol=4e-15)

@@ -1,0 +1,43 @@
+"""Two normals from two uniforms (Box and Muller, 1958), for less work than two quantiles."""
+
+from mcstat._kernels.polynomials cimport cosine, sine_ratio
+from mcstat._kernels.stage cimport ExclusiveRow, Stage, Tile, row
+from mcstat._kernels.vmath cimport inverse_root, log_of_normal
+
+
+cdef inline void transform(ExclusiveRow first, ExclusiveRow second, Py_ssize_t n) noexcept nogil:
+    # Short loops let the processor work on several vectors at once.
+    cdef double half_turns, square, sine, height
+    cdef Py_ssize_t i
+    for i in range(n):
+        first[i] = -2.0 * log_of_normal(first[i])
+    for i in range(n):
+        first[i] *= inverse_root(first[i])
+    for i in range(n):
+        # Half the angle is within a quarter turn of zero, where short polynomials serve.
+        half_turns = second[i] - 0.5
+        square = half_turns * half_turns
+        sine = half_turns * sine_ratio(square)
+        height = 2.0 * first[i] * sine
+        first[i] -= height * sine
+        second[i] = height * cosine(square)
+
+
+cdef class BoxMuller(Stage):
+    """Replace each pair of `rows`, uniforms (u, v) inside (0, 1), by r cos(a) and r sin(a).
+
+    Here r = sqrt(-2 log(u)) and a = 2 pi (v - 1/2).
+    """
+
+    cdef const Py_ssize_t* rows
+    cdef Py_ssize_t n_pairs
+
+    def __init__(self, rows):
+        self.rows = self.keep_rows(rows)
+        self.n_pairs = rows.size // 2
+
+    cdef int run(self, const Tile* tile) except -1 nogil:
+        cdef Py_ssize_t j
+        for j in range(self.n_pairs):
+            transform(row(tile, self.rows[2 * j]), row(tile, self.rows[2 * j + 1]), tile.n)
+        return 0
