@@ -14,6 +14,7 @@ from mcstat._kernels import moments as kernel
 from mcstat._typing import FloatArray, Rows
 
 _MAX_RECORD_DOUBLES = 2**21
+_LEAST_PART = 2**17  # samples
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ class Meter:
     def chunks(self, whole: Span) -> Iterator[Chunk]:
         width = self._executor.width
         affordable = max(_MAX_RECORD_DOUBLES // self._layout.records.shape[1], 1)
-        size = min(self._executor.chunk_tiles, affordable)
+        # Even a quick run pauses a few times, for a callback or a progress bar.
+        part = max(whole.count_tiles(width) // 4, _LEAST_PART // width)
+        size = min(self._executor.chunk_tiles, affordable, 1 << (part - 1).bit_length())
         for span in whole.split(width, size):
             n_tiles = span.count_tiles(width)
             for first in range(0, n_tiles, size):

@@ -21,6 +21,7 @@ from mcstat._engine.workers import Job, measure_in_order
 from mcstat._warnings import ConvergenceWarning, warn
 
 _FIRST_ROUND = 2**13
+_ENOUGH_REPLICATES = 32
 # Replicates of costly samples may begin with a quarter of that, and double from there.
 _COSTLY = 2**10
 
@@ -54,6 +55,7 @@ class Run:
             with_co_moments=design.independent and 1 < self.outputs.size <= MAX_CORRELATED_OUTPUTS,
         )
         self.n_samples = 0
+        self.met_before = False
         self.bar = ProgressBar() if goal.progress else None
 
     def refuse_impossible_goal(self) -> None:
@@ -96,7 +98,7 @@ class Run:
             summary = self.summary()
             wanted = self.samples_wanted(summary)
             if wanted <= self.n_samples:
-                return summary, stop != "callback" or self.goal.n_samples is not None
+                return summary, stop != "callback"
             if stop == "max_seconds":
                 self.warn_unfinished(f"max_seconds={self.goal.max_seconds:g}")
             if stop:
@@ -142,7 +144,12 @@ class Run:
         allowed = self.goal.allowed_half_width(summary.value)
         if (half_width <= allowed).all():
             doubtful = not self.integrand.is_correction and self.sceptic.wants_more(summary, n)
-            return 2 * n if doubtful else n
+            # The spread of a few replicates often meets a tolerance by luck, so ask for it twice.
+            lucky = 1 < self.design.n_replicates < _ENOUGH_REPLICATES and not self.met_before
+            self.met_before = True
+            affordable = 2 * n <= (self.goal.max_samples or math.inf)
+            return 2 * n if doubtful or (lucky and affordable and half_width.any()) else n
+        self.met_before = False
         if not self.design.independent:
             return 2 * n
         # Aim a little past the forecast, but don't stake much on an early variance.

@@ -154,3 +154,18 @@ def test_bad_goals_are_named(arguments, error, message):
 def test_estimate_needs_fit():
     with pytest.raises(NotFittedError):
         Pricer(MODEL, Vanilla(100, 1)).estimate()
+
+
+def test_few_replicates_must_meet_a_tolerance_twice():
+    pricer = Pricer(GBM(100, 0.05, 0.2), Vanilla(100, 1), random_state=0)
+    enough = pricer.fit_estimate(abs_tol=1)
+    assert (
+        pricer.set_params(n_replicates=8).fit_estimate(abs_tol=1).n_samples == 2 * enough.n_samples
+    )
+
+
+@pytest.mark.parametrize(("n_samples", "drawn"), [(2**10, 2**10), (2**20, 2**18)])
+def test_a_callback_stops_even_a_quick_run(n_samples, drawn):
+    pricer = Pricer(GBM(100, 0.05, 0.2), Vanilla(100, 1), random_state=0)
+    stopped = pricer.fit_estimate(n_samples, callback=lambda running: True)
+    assert (stopped.n_samples, stopped.converged) == (drawn, False)

@@ -16,7 +16,6 @@ N = 200_000
         (Exponential(3), stats.expon(scale=3)),
         *[(Normal(1, 2, m), stats.norm(1, 2)) for m in ("inverse", "box-muller", "rejection")],
     ],
-    ids=str,
 )
 def test_simple_laws_fit(sampler, law, assert_fits):
     assert_fits(sampler.sample(1e6, random_state=0), law)
@@ -45,7 +44,6 @@ def test_beta_by_rejection_fits(shapes, assert_fits):
         (Beta(5e6, 1e6), stats.beta(5e6, 1e6)),
         (Normal(method="rejection"), stats.norm()),
     ],
-    ids=str,
 )
 def test_quasi_random_points_are_inverted(sampler, law):
     x = np.sort(sampler.sample(2**12, generator=Sobol(randomize=None)))
