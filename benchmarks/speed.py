@@ -18,6 +18,8 @@ RACES = {
     "python-payoff": "race_overheads.python_payoff",
     "import": "race_overheads.import_time",
     "stages": "stages.shares",
+    "scaling": "scaling.tenfold",
+    "interrupts": "scaling.interrupts",
 }
 
 if __name__ == "__main__":

@@ -116,7 +116,7 @@ def test_memory_does_not_grow_with_the_count():
         tracemalloc.stop()
         return most
 
-    assert peak(2**25) < 1.2 * peak(2**22)
+    assert peak(2**26) < 1.2 * peak(2**23)
 
 
 def test_samples_needed_follows_the_variance():

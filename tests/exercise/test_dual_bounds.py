@@ -136,7 +136,9 @@ def test_heston_put():
     option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 40), dates)
     option.setPricingEngine(ql.FdHestonVanillaEngine(ql.HestonModel(process), 40, 80, 20))
     lsm = fitted(Heston(36, 0.06, 0.04, 2, 0.06, 0.4, -0.6), Bermudan(PUT.payoff, QUARTERS))
-    assert_holds(lsm.bounds(**SMALL), option.NPV(), width=0.08, slack=0.003)
+    # With no European control, the gap is skewed and needs more outer paths to pin down.
+    bounds = lsm.bounds(**{**SMALL, "n_outer": 1024})
+    assert_holds(bounds, option.NPV(), width=0.08, slack=0.003)
 
 
 def vasicek_put(strike):

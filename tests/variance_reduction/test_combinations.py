@@ -59,6 +59,8 @@ def test_combinations_give_the_mean(problem, names):
 
 @pytest.mark.parametrize("names", [*PAIRS, MOST], ids="+".join)
 @pytest.mark.parametrize("generator", ["pseudo", "sobol"])
+# What five techniques leave of the variance can lie in a few samples, which rightly warns.
+@pytest.mark.filterwarnings("ignore:.*make up the variance")
 def test_combinations_give_the_price(generator, names):
     # Two fixings leave one integral over Black's formula, here by Gauss-Hermite quadrature.
     z, weights = np.polynomial.hermite_e.hermegauss(200)
