@@ -1,8 +1,8 @@
 """Count each stage's vector and scalar arithmetic in the installed kernels' machine code.
 
-Run ``python tools/check_vectorisation.py`` on x86-64; it needs objdump. A stage counts with all that
-it calls. Scalar instructions also serve set-up and the ends of rows, so the sign of trouble is a
-stage with no vector arithmetic at all.
+Run ``python tools/check_vectorisation.py`` on x86-64; it needs objdump. A stage counts with all
+that it calls. Scalar instructions also serve set-up and the ends of rows, so the sign of trouble is
+a stage with no vector arithmetic at all.
 """
 
 import re

@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -159,6 +160,9 @@ class Run:
     def summary(self) -> Summary:
         design = self.design
         summary = summarize(self.moments, design.probabilities, independent=design.independent)
+        if self.goal.n_samples is None and summary.over_replicates:
+            # Stopping once the interval is short enough favours spreads that came out small.
+            summary = replace(summary, degrees_of_freedom=(summary.degrees_of_freedom + 1) / 2)
         if not may_miss_jumps(self.integrand, self.sampling.points):
             return summary
         return allow_for_jumps(summary, self.moments, self.integrand, design.probabilities)
