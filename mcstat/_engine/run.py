@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from mcstat._engine.estimate import Estimate, summary_fields
 from mcstat._engine.goal import Goal
 from mcstat._engine.integrand import Integrand, build
 from mcstat._engine.jumps import allow_for_jumps, may_miss_jumps
+from mcstat._engine.luck import Luck
 from mcstat._engine.measure import Meter
 from mcstat._engine.moments import MAX_CORRELATED_OUTPUTS, Moments
 from mcstat._engine.progress import ProgressBar
@@ -22,7 +22,6 @@ from mcstat._engine.workers import Job, measure_in_order
 from mcstat._warnings import ConvergenceWarning, warn
 
 _FIRST_ROUND = 2**13
-_ENOUGH_REPLICATES = 32
 # Replicates of costly samples may begin with a quarter of that, and double from there.
 _COSTLY = 2**10
 
@@ -56,7 +55,7 @@ class Run:
             with_co_moments=design.independent and 1 < self.outputs.size <= MAX_CORRELATED_OUTPUTS,
         )
         self.n_samples = 0
-        self.met_before = False
+        self.luck = Luck(design.n_replicates)
         self.bar = ProgressBar() if goal.progress else None
 
     def refuse_impossible_goal(self) -> None:
@@ -143,14 +142,12 @@ class Run:
         low, high = summary.interval(self.goal.confidence_level)
         half_width = np.where(summary.flat, 0.0, (high - low) / 2)
         allowed = self.goal.allowed_half_width(summary.value)
-        if (half_width <= allowed).all():
+        met = bool((half_width <= allowed).all())
+        lucky = self.luck.end_round(met) and half_width.any()
+        if met:
             doubtful = not self.integrand.is_correction and self.sceptic.wants_more(summary, n)
-            # The spread of a few replicates often meets a tolerance by luck, so ask for it twice.
-            lucky = 1 < self.design.n_replicates < _ENOUGH_REPLICATES and not self.met_before
-            self.met_before = True
             affordable = 2 * n <= (self.goal.max_samples or math.inf)
-            return 2 * n if doubtful or (lucky and affordable and half_width.any()) else n
-        self.met_before = False
+            return 2 * n if doubtful or (lucky and affordable) else n
         if not self.design.independent:
             return 2 * n
         # Aim a little past the forecast, but don't stake much on an early variance.
@@ -161,8 +158,7 @@ class Run:
         design = self.design
         summary = summarize(self.moments, design.probabilities, independent=design.independent)
         if self.goal.n_samples is None and summary.over_replicates:
-            # Stopping once the interval is short enough favours spreads that came out small.
-            summary = replace(summary, degrees_of_freedom=(summary.degrees_of_freedom + 1) / 2)
+            summary = self.luck.allow_for(summary, self.n_samples)
         if not may_miss_jumps(self.integrand, self.sampling.points):
             return summary
         return allow_for_jumps(summary, self.moments, self.integrand, design.probabilities)
