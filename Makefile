@@ -38,7 +38,7 @@ bench:
 
 # Python itself is not instrumented, so the sanitizer's library has to be loaded first.
 sanitize:
-	$(MAKE) test VENV=.venv-sanitize BUILD_OPTIONS=-Csetup-args=-Dchecked=true \
+	$(MAKE) test VENV=.venv-sanitize BUILD_OPTIONS='$(BUILD_OPTIONS) -Csetup-args=-Dchecked=true' \
 	  TEST_ENV='ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
 	  LD_PRELOAD="$(shell cc -print-file-name=libasan.so) $(shell cc -print-file-name=libstdc++.so.6)"'
 
