@@ -1,5 +1,6 @@
 """Settings for ``make docs``."""
 
+import dataclasses
 import inspect
 from pathlib import Path
 
@@ -10,11 +11,16 @@ release = mcstat.__version__
 html_title = "mcstat"
 html_theme = "furo"
 html_show_copyright = False
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme_options = {"light_css_variables": {"code-font-size": "74%"}}  # for 100 columns
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 default_role = "code"
 myst_heading_anchors = 3
-napoleon_use_ivar = True
+smartquotes = False  # Quotes in docstrings stand around Python strings.
+# Sphinx's own fields drop the trailing underscore of a fitted attribute, and garble "a, b : type".
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_param = False
 napoleon_use_rtype = False
+autosummary_generate = False
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 toc_object_entries_show_parents = "hide"
@@ -26,10 +32,16 @@ _PACKAGES = [
 
 
 def _skip_foreign_members(app, what, name, member, skip, options):
-    """Leave out what classes inherit from scikit-learn and the standard library."""
+    """Leave out scikit-learn's parameters, and what else comes from it or the standard library."""
     function = getattr(member, "fget", member)
     is_ours = str(getattr(function, "__module__", "")).startswith("mcstat")
-    return True if what == "class" and (not is_ours or name == "get_params") else None
+    is_plumbing = name in ("get_params", "set_params") or name.endswith("_request")
+    return True if what == "class" and (is_plumbing or not is_ours) else None
+
+
+def _hide_constructors_of_results(app, what, name, obj, options, signature, annotation):
+    """mcstat makes the results, so their constructors are not public."""
+    return ("", None) if dataclasses.is_dataclass(obj) else None
 
 
 def _write_reference(app):
@@ -39,7 +51,15 @@ def _write_reference(app):
     for module in [mcstat, *(getattr(mcstat, name) for name in _PACKAGES)]:
         title = module.__name__
         lines = [title, "=" * len(title), "", f".. automodule:: {title}", ""]
-        for name in module.__all__:
+        names = sorted(module.__all__, key=str.lower)
+        lines += [
+            ".. autosummary::",
+            "   :nosignatures:",
+            "",
+            *(f"   {name}" for name in names),
+            "",
+        ]
+        for name in names:
             if inspect.isclass(getattr(module, name)):
                 lines += [f".. autoclass:: {name}", "   :members:", "   :inherited-members:", ""]
             else:
@@ -50,3 +70,4 @@ def _write_reference(app):
 def setup(app):
     app.connect("builder-inited", _write_reference)
     app.connect("autodoc-skip-member", _skip_foreign_members)
+    app.connect("autodoc-process-signature", _hide_constructors_of_results)
