@@ -1,0 +1,40 @@
+"""Imports point the way that the table of layers in docs/architecture.md says."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+TABLE = PAGE.partition("## Layers")[2].partition("\n## ")[0]
+ORDER = re.findall(r"`(\w+)`", " ".join(re.findall(r"^\|.*?\|(.*?)\|", TABLE, re.M)))
+MODULES = [path for path in (ROOT / "mcstat").rglob("*.py") if path != ROOT / "mcstat/__init__.py"]
+
+
+def part_of(path):
+    return path.relative_to(ROOT / "mcstat").parts[0].removesuffix(".py")
+
+
+def imported_parts(path):
+    """Those inside functions and under TYPE_CHECKING count too."""
+    names = []
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return {name.split(".")[1] for name in names if name.startswith("mcstat.")}
+
+
+def test_the_table_lists_every_part_once():
+    assert sorted(ORDER) == sorted(set(map(part_of, MODULES)))
+
+
+@pytest.mark.parametrize("part", ORDER)
+def test_a_part_imports_only_those_after_it(part):
+    allowed = set(ORDER[ORDER.index(part) :])
+    imports = {path.name: imported_parts(path) for path in MODULES if part_of(path) == part}
+    assert {name: parts - allowed for name, parts in imports.items() if parts - allowed} == {}
