@@ -219,11 +219,11 @@ class RandomTree(MonteCarloEstimator):
         """Not available: a tree keeps no policy."""
         _refuse_policy("predict when X is exercised")
 
-    def exercise_boundary(self) -> NoReturn:
+    def exercise_boundary(self, *, random_state: RandomStateLike = None) -> NoReturn:
         """Not available: a tree keeps no policy."""
         _refuse_policy("draw an exercise boundary")
 
-    def exercise_shares(self, X: Any = None) -> NoReturn:
+    def exercise_shares(self, X: Any = None, *, random_state: RandomStateLike = None) -> NoReturn:
         """Not available: a tree keeps no policy."""
         _refuse_policy("count the paths exercised on each date")
 

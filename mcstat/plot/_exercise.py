@@ -38,7 +38,7 @@ class ExerciseBoundaryDisplay(Display):
         The paths, in the units of the boundary.
     stops : array-like of int, of shape (n_paths,)
         Each path's index into `times`, or -1 for never, as from a policy's ``predict``.
-    quantity : str, default="price"
+    ylabel : str, default="price"
         The label of the vertical axis.
 
     Attributes
@@ -65,13 +65,13 @@ class ExerciseBoundaryDisplay(Display):
         levels: ArrayLike,
         stops: ArrayLike,
         *,
-        quantity: str = "price",
+        ylabel: str = "price",
     ) -> None:
         self.times = times
         self.boundary = boundary
         self.levels = levels
         self.stops = stops
-        self.quantity = quantity
+        self.ylabel = ylabel
 
     @classmethod
     def from_estimator(
@@ -110,8 +110,8 @@ class ExerciseBoundaryDisplay(Display):
         paths = model.simulate(observation_times(estimator.payoff_), count, random_state=seed)
         levels = boundary_levels(estimator._evaluator(), estimator._given(paths))
         dynamics = model._dynamics()
-        quantity = dynamics.quantity if dynamics.n_assets == 1 else "level of the basket"
-        return cls(times, boundary, levels, estimator.predict(paths), quantity=quantity).plot(ax)
+        ylabel = dynamics.quantity if dynamics.n_assets == 1 else "level of the basket"
+        return cls(times, boundary, levels, estimator.predict(paths), ylabel=ylabel).plot(ax)
 
     def _checked(self) -> tuple[FloatArray, FloatArray, FloatArray, IntArray]:
         times = check_times("times", self.times)
@@ -142,5 +142,5 @@ class ExerciseBoundaryDisplay(Display):
         ax.plot(times, boundary, ".-", color=BLACK, linewidth=2, label="exercise boundary")
         ends = times[stops[stopped]], levels[stopped, stops[stopped]]
         ax.scatter(*ends, color=VERMILION, zorder=3, label="exercise of a path")
-        ax.set(xlabel="time in years", ylabel=literal(self.quantity))
+        ax.set(xlabel="time in years", ylabel=literal(self.ylabel))
         add_legend(ax, 2)

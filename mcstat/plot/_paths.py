@@ -40,7 +40,7 @@ class PathsDisplay:
         The most to draw of each set.
     asset : int, default=0
         Which to draw, if there are several.
-    quantity : str, default="value"
+    ylabel : str, default="value"
         The label of the vertical axis.
 
     Attributes
@@ -65,12 +65,12 @@ class PathsDisplay:
         *,
         n_paths: int = 20,
         asset: int = 0,
-        quantity: str = "value",
+        ylabel: str = "value",
     ) -> None:
         self.paths = paths
         self.n_paths = n_paths
         self.asset = asset
-        self.quantity = quantity
+        self.ylabel = ylabel
 
     @classmethod
     def from_model(
@@ -114,7 +114,7 @@ class PathsDisplay:
             name: model.simulate(dates, count, measure=name, random_state=seed)
             for name in _measures(model, measure)
         }
-        return cls(paths, n_paths=n_paths, asset=asset, quantity=dynamics.quantity).plot(ax)
+        return cls(paths, n_paths=n_paths, asset=asset, ylabel=dynamics.quantity).plot(ax)
 
     def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> Self:
         """Draw the display.
@@ -143,7 +143,7 @@ class PathsDisplay:
             prefix = f"{label}: " if overlap else ""
             colour = series_style(position)["color"]
             _draw_set(panel, paths.times, values[position], n_drawn, colour, prefix)
-            panel.set(xlabel="time in years", ylabel=literal(self.quantity))
+            panel.set(xlabel="time in years", ylabel=literal(self.ylabel))
             panel.legend(loc="upper left")
             if label and not overlap:
                 panel.set_title(label)

@@ -26,7 +26,7 @@ def check_parameter(name: str, value: object, **bounds: Any) -> FloatArray:
 
 
 class Sampler(Component, ABC):
-    """Base class of samplers. A sampler holds no seed and no cursor."""
+    """Base class of samplers. For a law of your own, use `InverseTransform` or rejection."""
 
     _fitted_law: Law
 

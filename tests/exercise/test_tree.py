@@ -82,7 +82,7 @@ def test_a_tree_says_that_it_has_no_policy():
     tree, X = RandomTree(MODEL, American(PUT, 2)).fit(), [[36, 36]]
     calls = [tree.score, tree.predict, lambda X: tree.estimate(X=X)]
     calls += [tree.exercise_shares, tree.continuation_values, lambda _: tree.greeks()]
-    for call in [*calls, lambda _: tree.exercise_boundary()]:
+    for call in [*calls, lambda _: tree.exercise_boundary(random_state=0)]:
         with pytest.raises(ValueError, match="keeps no policy"):
             call(X)
     with pytest.raises(ValueError, match="cannot use X"):
