@@ -15,7 +15,7 @@ html_theme_options = {"light_css_variables": {"code-font-size": "74%"}}  # for 1
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 default_role = "code"
 myst_heading_anchors = 3
-smartquotes = False  # Quotes in docstrings stand around Python strings.
+smartquotes_action = "D"  # Dashes only: quotes in docstrings stand around Python strings.
 # Sphinx's own fields drop the trailing underscore of a fitted attribute, and garble "a, b : type".
 napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = False
