@@ -15,7 +15,7 @@ MODEL = GBM(36, 0.06, 0.2)
 PUT = Vanilla(40, 1, "put")
 
 # Longstaff and Schwartz (2001), Table 1, with the Bermudan prices from a fine grid.
-TABLE_1 = {
+PUT_PRICES = {
     (36, 0.2): (4.4778, 4.8402),
     (36, 0.4): (7.1013, 8.5068),
     (40, 0.2): (2.3141, 2.8846),
@@ -50,18 +50,19 @@ def test_eight_paths(volatility, with_today):
 
 
 @pytest.mark.parametrize("maturity", [1, 2])
-@pytest.mark.parametrize(("spot", "volatility"), TABLE_1)
-def test_default_policy_loses_under_a_cent_on_table_1(spot, volatility, maturity):
+@pytest.mark.parametrize(("spot", "volatility"), PUT_PRICES)
+def test_default_policy_loses_under_a_cent_on_the_papers_puts(spot, volatility, maturity):
     put = American(Vanilla(40, maturity, "put"), 50 * maturity)
     estimate = controlled(GBM(spot, 0.06, volatility), put).estimate(2**16)
-    truth = TABLE_1[spot, volatility][maturity - 1]
+    truth = PUT_PRICES[spot, volatility][maturity - 1]
     assert estimate.bias == "low"
     assert estimate.standard_error < 0.001
     assert truth - 0.01 <= estimate.value <= truth + 4 * estimate.standard_error
 
 
 @pytest.mark.parametrize(("spot", "truth"), [(80, 1.108), (100, 8.658), (120, 23.811)])
-def test_american_asian_of_table_3(spot, truth):
+def test_the_papers_american_asian(spot, truth):
+    # Longstaff and Schwartz (2001), Table 3.
     # The average runs from time -0.25, and exercise is locked out until 0.25.
     asian = Asian(100, 2, fixings=np.arange(201) / 100, past_fixings=[100] * 25)
     payoff = Bermudan(asian, np.arange(25, 201) / 100)

@@ -48,7 +48,7 @@ def test_strata_by_sign_have_the_computed_error(allocation, error_of_1000, ratio
     assert integral.variance_reduction_[0].variance_ratio_ == pytest.approx(ratio, rel=0.05)
 
 
-def test_optimal_allocation_matches_the_computed_table():
+def test_optimal_allocation_matches_the_exact_moments():
     (strata,) = cube_roots(Stratified(BY_SIGN, allocation="optimal")).variance_reduction_
     assert strata.probabilities_ == pytest.approx([0.25, 0.5, 0.25])
     assert strata.means_ == pytest.approx([0.92855727, 4.15289047, 18.57343626], rel=0.01)
