@@ -88,6 +88,21 @@ def as_float_array(name: str, value: object) -> FloatArray:
     return np.array(array, dtype=np.float64, order="C")
 
 
+def as_real_array(name: str, result: object) -> FloatArray:
+    """What a user's function returned, as floats. Masked entries become NaN."""
+    if np.ma.isMaskedArray(result):
+        result = np.ma.filled(np.ma.asarray(result, dtype=np.float64), np.nan)
+    try:
+        array = np.asarray(result)
+    except ValueError:
+        raise ValueError(
+            f"{name} must return one array, got parts of unequal shapes: {describe(result)}."
+        ) from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must return real numbers, got {describe(result)}.")
+    return array.astype(np.float64, copy=False)
+
+
 def check_array(
     name: str,
     value: object,
@@ -118,8 +133,10 @@ def check_array(
     return array
 
 
-def check_times(name: str, value: object, *, allow_empty: bool = False) -> FloatArray:
-    """Return strictly increasing times from 0 on, as a one-dimensional array."""
+def check_times(
+    name: str, value: object, *, maturity: float = math.inf, allow_empty: bool = False
+) -> FloatArray:
+    """Return strictly increasing times from 0 to `maturity`, as a one-dimensional array."""
     times = np.atleast_1d(check_array(name, value, at_least=0, allow_empty=allow_empty))
     out_of_order = np.flatnonzero(np.diff(times) <= TIME_TOLERANCE)
     if out_of_order.size:
@@ -127,6 +144,11 @@ def check_times(name: str, value: object, *, allow_empty: bool = False) -> Float
         raise ValueError(
             f"{name} must be strictly increasing, but {name}[{i + 1}] = {times[i + 1]} follows "
             f"{times[i]}. Sort the times and drop repeats."
+        )
+    if times.size and times[-1] > maturity + TIME_TOLERANCE:
+        raise ValueError(
+            f"{name} must end by maturity={maturity:g}, got a date at {times[-1]:g}. "
+            "Drop the later dates, or move the maturity."
         )
     return times
 

@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 
 from mcstat._linalg import check_correlation
 from mcstat._typing import FloatArray
-from mcstat._validation import check_array, check_count
+from mcstat._validation import check_array, check_count, check_times
 from mcstat.analytic._black import black
-from mcstat.analytic._inputs import broadcast, check_dates, check_option
+from mcstat.analytic._inputs import broadcast, check_option
 
 
 def geometric_asian(
@@ -43,7 +43,9 @@ def geometric_asian(
         time_sum = option.maturity * ((n + 1) / 2 if n else 0)
         overlap_sum = time_sum * (2 * n + 1) / 3
     else:
-        times = check_dates("fixings", fixings, option.maturity, allow_empty=past.size > 0)
+        times = check_times(
+            "fixings", fixings, maturity=option.maturity.min(), allow_empty=past.size > 0
+        )
         n, time_sum = times.size, times.sum()
         overlap_sum = times @ (2 * np.arange(n, 0, -1) - 1)
     count = n + past.size

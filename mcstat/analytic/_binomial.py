@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._typing import FloatArray
-from mcstat._validation import check_count
+from mcstat._validation import check_count, check_times
 from mcstat.analytic._black import black
-from mcstat.analytic._inputs import Option, check_dates, check_option
+from mcstat.analytic._inputs import Option, check_option
 
 MAX_TREE_STEPS = 100_000
 
@@ -52,7 +52,7 @@ def binomial_tree(
     n = check_count("n_steps", n_steps, at_most=MAX_TREE_STEPS)
     if exercise_times is None:
         return _roll_back(option, n, range(n))
-    times = check_dates("exercise_times", exercise_times, option.maturity)
+    times = check_times("exercise_times", exercise_times, maturity=option.maturity.min())
     option = replace(option, maturity=np.full_like(option.maturity, times[-1]))
     shares = times / (times[-1] or 1)
     period = math.lcm(*(Fraction(share).limit_denominator(n).denominator for share in shares))

@@ -7,10 +7,8 @@ import numpy as np
 
 from mcstat._typing import FloatArray
 from mcstat._validation import (
-    TIME_TOLERANCE,
     check_array,
     check_choice,
-    check_times,
     warn_if_percentage,
 )
 
@@ -41,18 +39,6 @@ def broadcast(**arguments: object) -> list[FloatArray]:
 
 def check_sign(kind: object) -> float:
     return 1.0 if check_choice("kind", kind, ["call", "put"]) == "call" else -1.0
-
-
-def check_dates(
-    name: str, value: object, maturity: FloatArray, *, allow_empty: bool = False
-) -> FloatArray:
-    """Increasing times that end by every maturity."""
-    times = check_times(name, value, allow_empty=allow_empty)
-    if times.size and times[-1] > maturity.min() + TIME_TOLERANCE:
-        raise ValueError(
-            f"{name} must end by maturity={maturity.min():g}, got a date at {times[-1]:g}."
-        )
-    return times
 
 
 @dataclass(frozen=True)

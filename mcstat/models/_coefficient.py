@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._typing import FloatArray
-from mcstat._validation import describe
+from mcstat._validation import as_real_array, describe
 
 CoefficientLike = Callable[[float, FloatArray], ArrayLike]
 PYTHON_STEP_COST = 16  # for each state, in a program's units
@@ -17,21 +17,6 @@ PYTHON_STEP_COST = 16  # for each state, in a program's units
 def probe_block(start: FloatArray) -> FloatArray:
     """Copies of `start`, in a number that no other axis of a result is likely to share."""
     return np.repeat(start[None], 67 if start.size == 61 else 61, axis=0)
-
-
-def as_real_array(name: str, result: object) -> FloatArray:
-    """What a user's function returned, as floats. Masked entries become NaN."""
-    if np.ma.isMaskedArray(result):
-        result = np.ma.filled(np.ma.asarray(result, dtype=np.float64), np.nan)
-    try:
-        array = np.asarray(result)
-    except ValueError:
-        raise ValueError(
-            f"{name} must return one array, got parts of unequal shapes: {describe(result)}."
-        ) from None
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must return real numbers, got {describe(result)}.")
-    return array.astype(np.float64, copy=False)
 
 
 def require_finite(name: str, result: FloatArray, t: float, x: FloatArray) -> None:

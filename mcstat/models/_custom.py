@@ -12,9 +12,15 @@ from sklearn.base import clone
 
 from mcstat._engine.program import Program, PythonStage
 from mcstat._typing import FloatArray
-from mcstat._validation import check_array, check_count, check_flag, warn_if_percentage
+from mcstat._validation import (
+    as_real_array,
+    check_array,
+    check_count,
+    check_flag,
+    warn_if_percentage,
+)
 from mcstat.models._base import Model
-from mcstat.models._coefficient import PYTHON_STEP_COST, as_real_array, require_finite
+from mcstat.models._coefficient import PYTHON_STEP_COST, require_finite
 from mcstat.models._dynamics import Dynamics, Noise
 from mcstat.models._path_rows import PathRows, State
 from mcstat.models._piecewise import Curve

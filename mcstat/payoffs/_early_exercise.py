@@ -16,7 +16,6 @@ from mcstat.models._path_rows import PathRows
 from mcstat.models._timeline import MAX_STEPS, merge_times
 from mcstat.payoffs._base import Payoff, check_payoff
 from mcstat.payoffs._claim import Claim, ExerciseRows
-from mcstat.payoffs._terms import check_schedule
 
 
 @dataclass(frozen=True)
@@ -79,8 +78,7 @@ class Bermudan(EarlyExercise):
         self.exercise_times = exercise_times
 
     def _dates(self, maturity: float) -> FloatArray:
-        times = check_times("exercise_times", self.exercise_times)
-        return check_schedule("exercise_times", times, maturity)
+        return check_times("exercise_times", self.exercise_times, maturity=maturity)
 
 
 class American(EarlyExercise):

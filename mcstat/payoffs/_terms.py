@@ -11,7 +11,6 @@ from mcstat._engine.program import Program, spread
 from mcstat._kernels import vanilla
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import (
-    TIME_TOLERANCE,
     check_array,
     check_choice,
     check_count,
@@ -77,10 +76,4 @@ def check_schedule(
     if isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0:
         count = check_count(name, value, at_least=0 if allow_empty else 1, at_most=MAX_STEPS)
         return np.arange(1, count + 1) / max(count, 1) * maturity
-    times = check_times(name, value, allow_empty=allow_empty)
-    if times.size and times[-1] > maturity + TIME_TOLERANCE:
-        raise ValueError(
-            f"{name} must end by maturity={maturity:g}, got a date at {times[-1]:g}. "
-            "Drop the later dates, or move the maturity."
-        )
-    return times
+    return check_times(name, value, maturity=maturity, allow_empty=allow_empty)

@@ -6,7 +6,7 @@ from typing import NoReturn
 import numpy as np
 
 from mcstat._typing import FloatArray
-from mcstat._validation import describe
+from mcstat._validation import as_real_array
 from mcstat.samplers._blocks import call_on_block
 from mcstat.samplers._quantile_law import ArrayFunction
 from mcstat.samplers._quantile_table import QuantileTable, spread_nodes
@@ -29,15 +29,13 @@ _LOBATTO_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
 def _call(name: str, function: ArrayFunction, x: FloatArray) -> FloatArray:
     """Evaluate anywhere: a formula may overflow far beyond its mass, and no harm is done."""
     with np.errstate(all="ignore"):
-        values = np.asarray(call_on_block(name, function, x.flatten()))
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must return real numbers, got {describe(values)}.")
+        values = as_real_array(name, np.array(call_on_block(name, function, x.flatten())))
     if values.shape != (x.size,):
         raise ValueError(
             f"{name} must return one number for each point, so shape ({x.size},), but returned "
             f"shape {values.shape}."
         )
-    return values.astype(np.float64).reshape(x.shape)
+    return values.reshape(x.shape)
 
 
 def _grid(support: tuple[float, float], octaves: FloatArray) -> FloatArray:
