@@ -32,7 +32,7 @@ def _aligned_workspace(*shape: int) -> FloatArray:
     padded = (*shape[:-1], (-(-shape[-1] // _LINE) | 1) * _LINE)
     size = math.prod(padded)
     memory = np.empty(size + _LINE)
-    skip = -memory.ctypes.data // memory.itemsize % _LINE
+    skip = -memory.__array_interface__["data"][0] // memory.itemsize % _LINE
     return memory[skip : skip + size].reshape(padded)
 
 

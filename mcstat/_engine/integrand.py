@@ -13,7 +13,7 @@ from mcstat._engine.tiles import Span
 from mcstat._typing import FloatArray, Rows
 
 # Half a cell of a 32-digit sequence: where an unrandomised origin goes before a quantile sees it.
-_EDGE = 2.0**-33
+EDGE = 2.0**-33
 
 
 class PointSource(ABC):
@@ -57,7 +57,7 @@ class Draws:
 def interior_uniforms(program: Program, points: PointSource, dimension: int) -> Rows:
     """Uniforms that are safe to pass to a quantile function."""
     rows = points.emit(program, dimension)
-    return rows if points.randomized else program.clip(rows, _EDGE, 1 - _EDGE, out=rows)
+    return rows if points.randomized else program.clip(rows, EDGE, 1 - EDGE, out=rows)
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 from scipy import special
 
 from mcstat._engine.moments import Moments
+from mcstat._kernels import summary as kernel
 from mcstat._typing import FloatArray
 
-# Values that agree to this share of their size differ by rounding alone.
-_ROUNDING = 2.0**-44
+_LAW_FIELDS = 6
+_SIDES = np.array([[1.0], [-1.0]])
 
 
 @dataclass(frozen=True)
@@ -42,13 +43,10 @@ def interval_multipliers(
     Willink's (2005) form, so skewness lengthens one side and never shortens the other.
     """
     t = -special.stdtrit(degrees_of_freedom, (1 - level) / 2)
-    a = skewness / 6
-
-    def corrected(quantile: FloatArray) -> FloatArray:
-        root = np.cbrt(1 + 6 * a * (quantile - a))
-        return 3 * (quantile - a) / (root * root + root + 1)
-
-    return np.maximum(t, corrected(t)), np.maximum(t, -corrected(-t))
+    a = _SIDES * (skewness / 6)
+    root = np.cbrt(1 + 6 * a * (t - a))
+    below, above = np.maximum(t, 3 * (t - a) / (root * (root + 1) + 1))
+    return below, above
 
 
 def ratio(numerator: FloatArray, denominator: FloatArray, otherwise: float = 0.0) -> FloatArray:
@@ -62,60 +60,34 @@ def summarize(moments: Moments, probabilities: FloatArray, *, independent: bool)
 
     One replicate of points that are not `independent` has no error bar, which shows as NaN.
     """
-    n_strata = len(probabilities)
-    n_replicates = len(moments.records) // n_strata
-    strata = moments.pooled(n_strata)
-    count, low, high = strata.count, strata.low, strata.high
-    flat = (high - low <= _ROUNDING * strata.scale).all(axis=0)
-    value = np.clip(probabilities @ strata.mean, low.min(axis=0), high.max(axis=0))
-
-    # What one deviation in each stratum adds to the mean, relative to the largest such weight.
-    weights = probabilities[:, None] / count * strata.scale
-    unit = weights.max(axis=0)
-    weights /= unit
-    squares = weights**2 * strata.m2
-    effective_count = ratio(squares.sum(axis=0) ** 2, (weights**4 * strata.m4).sum(axis=0))
-
-    factor = None
-    if n_replicates > 1:
-        means = probabilities @ moments.mean.reshape(n_replicates, n_strata, -1)
-        factor = (means - value) / np.sqrt(n_replicates * (n_replicates - 1))
-        error, skewness = spread_of_replicates(factor)
-        freedom = np.full_like(value, n_replicates - 1)
-        # Replicates of a step function can all agree and all be wrong. Allow for a sample or two.
-        agree = ~flat & (np.ptp(means, axis=0) <= _ROUNDING * np.abs(value))
-        if agree.any():
-            jump = (probabilities[:, None] * (high - low) / count).max(axis=0)
-            error = np.where(agree, 1.5 * jump, error)
-    elif independent:
-        variances = squares * count / (count - 1)
-        variance = variances.sum(axis=0)
-        error = unit * np.sqrt(variance)
-        skewness = ratio((weights**3 * strata.m3).sum(axis=0), variance**1.5)
-        # Satterthwaite's degrees of freedom, which are n - 1 for one stratum.
-        freedom = ratio(variance**2, (variances**2 / (count - 1)).sum(axis=0), 1.0)
-        if strata.with_co_moments:
-            factor = _error_factor(strata, weights, variance) * error
-    else:
-        error = skewness = freedom = np.full_like(value, np.nan)
-    return Summary(value, error, skewness, freedom, factor, n_replicates > 1, flat, effective_count)
+    strata = moments.pooled(len(probabilities))
+    n_replicates = len(moments.records) // len(probabilities)
+    laws = np.empty((moments.n_outputs, _LAW_FIELDS))
+    factors = np.empty((moments.n_outputs, n_replicates))
+    chances = np.ascontiguousarray(probabilities, np.float64)
+    kernel.summarize(moments.records, strata.records, chances, independent, laws, factors)
+    value, error, skewness, freedom, effective_count, flat = laws.T
+    factor = factors.T if n_replicates > 1 else None
+    if factor is None and independent and strata.with_co_moments:
+        factor = _root_of_correlations(strata, probabilities) * error
+    return Summary(
+        value, error, skewness, freedom, factor, n_replicates > 1, flat > 0, effective_count
+    )
 
 
 def spread_of_replicates(factor: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The standard error and skewness of a mean, from its replicates' rows of the error factor."""
-    n = len(factor)
-    unit = np.abs(factor).max(axis=0)
-    scaled = ratio(factor, unit)
-    squares = scaled * scaled
-    variance = squares.sum(axis=0)
-    unbiased = np.sqrt(n * (n - 1)) / max(n - 2, 1)
-    return unit * np.sqrt(variance), unbiased * ratio((squares * scaled).sum(axis=0), variance**1.5)
+    laws = np.empty((factor.shape[1], _LAW_FIELDS))
+    kernel.spread(np.ascontiguousarray(factor.T), laws)
+    _, error, skewness, *_ = laws.T
+    return error, skewness
 
 
-def _error_factor(strata: Moments, weights: FloatArray, variance: FloatArray) -> FloatArray:
+def _root_of_correlations(strata: Moments, probabilities: FloatArray) -> FloatArray:
     """A square root of the correlation matrix of the means."""
-    weights = weights * np.sqrt(strata.count / (strata.count - 1))
+    weights = probabilities[:, None] * strata.scale / np.sqrt(strata.count * (strata.count - 1))
+    weights /= weights.max(axis=0)
     covariance = np.einsum("hi,hj,hij->ij", weights, weights, strata.co_moments)
-    deviation = np.sqrt(variance)
+    deviation = np.sqrt(covariance.diagonal())
     eigenvalues, vectors = np.linalg.eigh(ratio(covariance, np.outer(deviation, deviation)))
     return np.sqrt(np.maximum(eigenvalues, 0))[:, None] * vectors.T

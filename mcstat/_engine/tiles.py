@@ -43,6 +43,9 @@ class Span:
         counts = [len(indices[::width]) for indices in self.ranges]
         # A power of two keeps the parts of a base-two net balanced.
         n_parts = min([1 << max(wanted - 1, 0).bit_length(), *filter(None, counts)])
+        if n_parts == 1:
+            yield self
+            return
         for part in range(n_parts):
             ranges = tuple(
                 indices[count * part // n_parts * width : count * (part + 1) // n_parts * width]

@@ -49,6 +49,8 @@ class Sceptic:
 
     def unseen(self, summary: Summary) -> NDArray[np.bool_]:
         """The outputs that have shown no variation, but may have some."""
+        if not np.count_nonzero(summary.flat):
+            return summary.flat
         suspect = summary.flat & ~np.asarray(self._integrand.deterministic)
         # Zero is how a payoff looks before it has paid, so no probe can clear it.
         constant = suspect & ((summary.value != 0) | self._integrand.cancelled)

@@ -3,18 +3,14 @@
 import numpy as np
 
 from mcstat._typing import FloatArray
-from mcstat._validation import describe
+from mcstat._validation import as_real_array, describe
 
 
 def check_result(
     name: str, result: object, inputs: FloatArray, shape: tuple[int, ...] | None
 ) -> FloatArray:
     """Return finite floats of shape ``(len(inputs), *shape)``. None allows () or any (k,)."""
-    if np.ma.is_masked(result):
-        result = np.ma.filled(np.ma.asarray(result, dtype=np.float64), np.nan)
-    array = np.asarray(result)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must return real numbers, got {describe(result)}.")
+    array = as_real_array(name, result)
     n = len(inputs)
     if shape is None:
         fits = array.ndim in (1, 2) and len(array) == n and array.size > 0

@@ -2,7 +2,7 @@
 kernels = [
   'adjoint', 'arithmetic', 'basket', 'black', 'box_muller', 'boxes', 'bridge', 'cells', 'conditional', 'coupling',
   'crossing', 'gbm', 'matching', 'mesh', 'moments', 'one_factor', 'philox', 'radical', 'regression',
-  'rejection', 'sobol', 'square_root', 'steering', 'stopping', 'thresholds', 'transfer', 'tree',
+  'rejection', 'sobol', 'square_root', 'steering', 'stopping', 'summary', 'thresholds', 'transfer', 'tree',
   'trials', 'vanilla', 'variates', 'weighted_sum',
 ]
 

@@ -5,23 +5,13 @@ matrix. Sums of powers are in units of `scale`, a power of two near the largest 
 that values of 1e-200 or 1e200 neither underflow nor overflow.
 """
 
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
+from mcstat._kernels.records cimport Moments, address
 from mcstat._kernels.stage cimport MAX_WIDTH, Stage, Tile, row
 from mcstat._kernels.vmath cimport as_bits, at_least, at_most, from_bits
-
-cdef struct Moments:
-    double count
-    double mean
-    double m2
-    double m3
-    double m4
-    double low
-    double high
-    double scale
 
 # Sums run in this many independent lanes: that vectorises them without reordering any addition.
 cdef enum:
@@ -183,13 +173,6 @@ cdef inline void merge_one(Moments* a, Moments b) noexcept nogil:
     a.count = count
     a.low = min(a.low, b.low)
     a.high = max(a.high, b.high)
-
-
-cdef void* address(array) except NULL:
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
-    PyBuffer_Release(&view)
-    return view.buf
 
 
 def merge(totals, records, targets, Py_ssize_t n_outputs):

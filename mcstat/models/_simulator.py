@@ -8,15 +8,13 @@ from sklearn.base import TransformerMixin
 
 from mcstat._base import Component
 from mcstat._engine.executor import load
+from mcstat._engine.integrand import EDGE
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray
 from mcstat._validation import check_array, check_times
 from mcstat.models._base import Model, check_measure, check_model
 from mcstat.models._paths import Paths
 from mcstat.models._source import PathSource
-
-# Where `simulate` puts the origin of an unrandomised sequence, so that the two agree.
-_EDGE = 2.0**-33
 
 
 class PathSimulator(TransformerMixin, Component):
@@ -89,7 +87,7 @@ class PathSimulator(TransformerMixin, Component):
         """
         source, dates = self._source()
         points = _check_points(X, source.dimension)
-        points[points == 0], points[points == 1] = _EDGE, 1 - _EDGE
+        points[points == 0], points[points == 1] = EDGE, 1 - EDGE  # as `simulate` does
         program = Program()
         uniforms = load(program, points)
         return source.collect(program, uniforms, dates, len(points), 0, self.n_threads, "len(X)")
