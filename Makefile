@@ -55,7 +55,9 @@ $(VENV)/has-mcstat: pyproject.toml
 	$(EDITABLE) .
 	touch $@
 
-# has-test installs the extra named test, and so on.
+# has-test installs the extra named test, and so on. Its packages may need build isolation.
 $(VENV)/has-%: $(VENV)/has-mcstat
-	$(EDITABLE) ".[$*]"
+	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+	  print(*project['optional-dependencies']['$*'], sep='\n')" > $@.txt
+	$(INSTALL) --requirement $@.txt
 	touch $@
