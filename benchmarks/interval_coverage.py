@@ -65,6 +65,10 @@ METHODS = [(generator, None) for generator in GENERATORS] + [
 ]
 
 
+def tolerance(fitted: Pricer) -> float:
+    return max(2 * fitted.estimate(TOLERANCE_COUNT).standard_error, 1e-9)
+
+
 def trials(
     generator: str, technique: str | None, kind: str, *, by_tolerance: bool, n_seeds: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -76,11 +80,14 @@ def trials(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", McstatWarning)
         if by_tolerance:
-            pilot = pricer.set_params(random_state=n_seeds).fit_estimate(TOLERANCE_COUNT)
-            goal = {"abs_tol": max(2 * pilot.standard_error, 1e-9)}
+            usual = tolerance(pricer.set_params(random_state=n_seeds).fit())
         for seed in range(n_seeds):
             if seed % SEEDS_PER_FIT == 0:
                 pricer.set_params(random_state=seed).fit()
+                if by_tolerance:
+                    # Where "auto" picks weaker techniques, the usual tolerance would take hours.
+                    own = tolerance(pricer) if technique == "auto" else usual
+                    goal = {"abs_tol": own if own > 10 * usual else usual}
             caught.clear()
             low, high = pricer.estimate(**goal, random_state=seed).confidence_interval
             covered[seed] = low - 1e-10 <= truth <= high + 1e-10  # the quadrature's own error
