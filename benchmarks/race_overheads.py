@@ -72,13 +72,15 @@ def python_payoff(n_paths: int = 2**18) -> None:
 
 
 def import_time(rounds: int = 5) -> None:
-    script = (
-        "import time, sklearn.base; began = time.perf_counter(); "
-        "from mcstat import Pricer, models, payoffs; print(time.perf_counter() - began)"
-    )
-    command = [sys.executable, "-P", "-c", script]
-    seconds = [float(subprocess.check_output(command)) for _ in range(rounds)]
-    print(f"\nImporting Pricer, models and payoffs after scikit-learn: {min(seconds):.3f} s")
+    print("\nImports after scikit-learn's. An editable install adds a check of the build.")
+    for statement in ("import mcstat", "from mcstat import Pricer, models, payoffs"):
+        script = (
+            f"import time, sklearn.base; began = time.perf_counter(); {statement}; "
+            "print(time.perf_counter() - began)"
+        )
+        command = [sys.executable, "-P", "-c", script]
+        seconds = [float(subprocess.check_output(command)) for _ in range(rounds)]
+        print(f"  {statement:<46}{min(seconds):.3f} s")
 
 
 def long_run(n_samples: int = 10**10) -> None:
