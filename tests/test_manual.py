@@ -2,6 +2,7 @@
 
 import doctest
 import importlib.metadata
+import random
 import re
 import runpy
 import sys
@@ -37,6 +38,12 @@ def _own_directory_and_figures(tmp_path, monkeypatch):
     plt.switch_backend("agg")
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _repeatable_entropy(monkeypatch):
+    # Much of the manual sets no seed, and an unlucky run may rightly warn.
+    monkeypatch.setattr("secrets.randbits", random.Random(0).getrandbits)
 
 
 @by_name(filter(python_blocks, PAGES))
