@@ -1,19 +1,25 @@
-"""Fit the polynomials behind the vector maths, and write them as Cython.
+"""Fit the polynomials behind the vector maths, and write them and the logarithm's table.
 
 Run ``python tools/fit_polynomials.py`` (it needs mpmath). Each polynomial interpolates its function
 at Chebyshev nodes in 60-digit arithmetic, which is within a small factor of the minimax fit.
 """
 
+import textwrap
 from pathlib import Path
 
 import mpmath as mp
 
-TARGET = Path(__file__).parents[1] / "mcstat" / "_kernels" / "polynomials.pxd"
+KERNELS = Path(__file__).parents[1] / "mcstat" / "_kernels"
+NOTICE = "Written by tools/fit_polynomials.py. Change that script, not this file."
 mp.mp.dps = 60
 
 
 def exp_remainder(r):
     return mp.hyp1f1(1, 3, r) / 2
+
+
+def exp_of_eighth(x):
+    return mp.exp(x / 8)
 
 
 def log_remainder(z):
@@ -48,6 +54,7 @@ def cosine(x):
 # function, what it is, interval, the centre of the expansion, degree
 FITS = [
     (exp_remainder, "(exp(x) - 1 - x) / x^2", (-0.3466, 0.3466), 0, 9),
+    (exp_of_eighth, "exp(x / 8)", (-2, 2), 0, 10),
     (log_remainder, "(2 atanh(s) / s - 2) / x, where x = s^2", (0, 0.02944), 0, 6),
     (central_quantile, "quantile(u) / (2u - 1), where x = -log(4u(1 - u))", (0, 6.25), 3.125, 21),
     (tail_quantile, "|quantile(u)| / sqrt(w), where x = log(w)", (1.83, 6.62), 4.25, 36),
@@ -79,6 +86,23 @@ def as_cython(function, meaning, interval, centre, degree):
     return "\n".join([*lines, "    return even + odd * x"])
 
 
+def log_table():
+    """The C arrays behind AVX-512's logarithm, for sixteen cells of the mantissa."""
+    # The last factor is one half, so that a logarithm near zero keeps its relative accuracy.
+    factors = [32 / (33 + 2 * cell) for cell in range(15)] + [0.5]
+    series = mp.chebyfit(lambda r: mp.hyp2f1(1, 2, 3, r) / 2, [-1 / 32, 1 / 32], 8)
+    arrays = {
+        "log_factors": ("Each takes its cell to near one.", factors),
+        "factor_logs": ("Their logarithms.", map(mp.log, factors)),
+        "log_series": ("(-log(1 - r) - r) / r^2, on [-1/32, 1/32].", reversed(series)),
+    }
+    for name, (meaning, values) in arrays.items():
+        numbers = textwrap.fill(", ".join(repr(float(value)) for value in values), 96)
+        body = textwrap.indent(numbers, "    ")
+        yield f"/* {meaning} */\nstatic const double mcstat_{name}[] = {{\n{body}}};"
+
+
 if __name__ == "__main__":
-    header = "# Written by tools/fit_polynomials.py. Change that script, not this file."
-    TARGET.write_text("\n\n\n".join([header, *(as_cython(*fit) for fit in FITS)]) + "\n")
+    functions = [f"# {NOTICE}", *(as_cython(*fit) for fit in FITS)]
+    (KERNELS / "polynomials.pxd").write_text("\n\n\n".join(functions) + "\n")
+    (KERNELS / "log_table.h").write_text("\n\n".join([f"/* {NOTICE} */", *log_table()]) + "\n")

@@ -16,7 +16,7 @@ from mcstat._typing import FloatArray, Rows
 
 _MIN_TILE_WIDTH = 32  # for the sake of the cache; only a very costly sample gets a narrower tile
 _MIN_CHUNK_TILES = 4
-_TILE_DOUBLES = 2**15  # A tile's rows should stay in the second-level cache.
+_TILE_DOUBLES = 2**16  # A tile's rows should stay in the second-level cache.
 _BATCH_DOUBLES = 2**23  # The most that a batch for Python stages may hold.
 _CHUNK_COST = 2**26  # About 0.1 s on one thread, after which Python regains control.
 _THREAD_COST = 2**15  # Less work than this does not pay for waking a thread.

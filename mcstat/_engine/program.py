@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcstat._kernels import arithmetic
+from mcstat._kernels import arithmetic, linear
 from mcstat._kernels.stage import Stage
 from mcstat._typing import FloatArray, Rows
 
@@ -132,7 +132,7 @@ class Program:
         if rows.size and out.size:
             weights = weights.reshape(-1, rows.shape[-1])
             self.add(
-                arithmetic.LinearMap(weights, spread(offset, weights.shape[:1]), rows, out),
+                linear.LinearMap(weights, spread(offset, weights.shape[:1]), rows, out),
                 cost=out.size * rows.shape[-1] / 16,
             )
         else:

@@ -18,6 +18,3 @@ class Product(Stage):
 
 class Sum(Stage):
     def __init__(self, rows: Rows, others: Rows, out: Rows) -> None: ...
-
-class LinearMap(Stage):
-    def __init__(self, matrix: FloatArray, offsets: FloatArray, rows: Rows, out: Rows) -> None: ...

@@ -1,6 +1,6 @@
 """General arithmetic on rows, from which larger stages are put together."""
 
-from mcstat._kernels.stage cimport ExclusiveRow, Stage, Tile, row
+from mcstat._kernels.stage cimport Stage, Tile, row
 from mcstat._kernels.vmath cimport at_least, at_most, exp, log, normal_cdf, normal_quantiles
 
 cdef enum Function:
@@ -142,87 +142,3 @@ cdef class Sum(RowPairMap):
         cdef const double* other = row(tile, self.others[j])
         for i in range(tile.n):
             y[i] = x[i] + other[i]
-
-
-cdef inline void add_four_to_four(
-    const double* a, Py_ssize_t stride, const double** x,
-    ExclusiveRow y0, ExclusiveRow y1, ExclusiveRow y2, ExclusiveRow y3, Py_ssize_t n,
-) noexcept nogil:
-    # Sixteen multiply-adds for eight loads, with the coefficients held in registers.
-    cdef double[16] c
-    cdef const double* x0 = x[0]
-    cdef const double* x1 = x[1]
-    cdef const double* x2 = x[2]
-    cdef const double* x3 = x[3]
-    cdef Py_ssize_t i
-    for i in range(16):
-        c[i] = a[i // 4 * stride + i % 4]
-    for i in range(n):
-        y0[i] = y0[i] + c[0] * x0[i] + c[1] * x1[i] + c[2] * x2[i] + c[3] * x3[i]
-        y1[i] = y1[i] + c[4] * x0[i] + c[5] * x1[i] + c[6] * x2[i] + c[7] * x3[i]
-        y2[i] = y2[i] + c[8] * x0[i] + c[9] * x1[i] + c[10] * x2[i] + c[11] * x3[i]
-        y3[i] = y3[i] + c[12] * x0[i] + c[13] * x1[i] + c[14] * x2[i] + c[15] * x3[i]
-
-
-cdef class LinearMap(Stage):
-    """out[g] = matrix @ rows[g] + offsets for each group g. `out` must not overlap `rows`.
-
-    Zeros at the end of a row of the matrix cost nothing, so a triangular one takes half the time.
-    """
-
-    cdef const Py_ssize_t* rows
-    cdef const Py_ssize_t* out
-    cdef const Py_ssize_t* lengths
-    cdef const double* matrix
-    cdef const double* offsets
-    cdef Py_ssize_t n_groups, n_in, n_out
-
-    def __init__(self, matrix, offsets, rows, out):
-        self.n_out, self.n_in = matrix.shape
-        self.n_groups = out.size // self.n_out
-        self.rows = self.keep_rows(rows)
-        self.out = self.keep_rows(out)
-        self.matrix = self.keep_doubles(matrix)
-        self.offsets = self.keep_doubles(offsets)
-        self.lengths = self.keep_rows(self.n_in - (matrix[:, ::-1] != 0).argmax(axis=1))
-
-    cdef int run(self, const Tile* tile) except -1 nogil:
-        cdef Py_ssize_t group, first
-        for group in range(self.n_groups):
-            for first in range(0, self.n_out, 4):
-                self.map_band(
-                    tile, self.rows + group * self.n_in, self.out + group * self.n_out,
-                    first, min(first + 4, self.n_out),
-                )
-        return 0
-
-    cdef void map_band(
-        self, const Tile* tile, const Py_ssize_t* rows, const Py_ssize_t* out,
-        Py_ssize_t first, Py_ssize_t stop,
-    ) noexcept nogil:
-        cdef const double* x[4]
-        cdef double* y[4]
-        cdef double* total
-        cdef const double* term
-        cdef double coefficient
-        cdef Py_ssize_t n = tile.n, length = 0, done = 0, i, j, k
-        for k in range(first, stop):
-            y[k - first] = total = row(tile, out[k])
-            length = max(length, self.lengths[k])
-            coefficient = self.offsets[k]
-            for i in range(n):
-                total[i] = coefficient
-        while stop - first == 4 and done + 4 <= length:
-            for j in range(4):
-                x[j] = row(tile, rows[done + j])
-            add_four_to_four(
-                self.matrix + first * self.n_in + done, self.n_in, x, y[0], y[1], y[2], y[3], n
-            )
-            done += 4
-        for k in range(first, stop):
-            total = y[k - first]
-            for j in range(done, self.lengths[k]):
-                term = row(tile, rows[j])
-                coefficient = self.matrix[k * self.n_in + j]
-                for i in range(n):
-                    total[i] += coefficient * term[i]

@@ -2,25 +2,22 @@
 
 from mcstat._kernels.polynomials cimport cosine, sine_ratio
 from mcstat._kernels.stage cimport ExclusiveRow, Stage, Tile, row
-from mcstat._kernels.vmath cimport inverse_root, log_of_normal
+from mcstat._kernels.vmath cimport negative_logs, square_roots
 
 
 cdef inline void transform(ExclusiveRow first, ExclusiveRow second, Py_ssize_t n) noexcept nogil:
-    # Short loops let the processor work on several vectors at once.
     cdef double half_turns, square, sine, height
     cdef Py_ssize_t i
-    for i in range(n):
-        first[i] = -2.0 * log_of_normal(first[i])
-    for i in range(n):
-        first[i] *= inverse_root(first[i])
+    negative_logs(first, n)
+    square_roots(first, n)
     for i in range(n):
         # Half the angle is within a quarter turn of zero, where short polynomials serve.
         half_turns = second[i] - 0.5
         square = half_turns * half_turns
         sine = half_turns * sine_ratio(square)
-        height = 2.0 * first[i] * sine
-        first[i] -= height * sine
-        second[i] = height * cosine(square)
+        height = 2.8284271247461903 * first[i]
+        first[i] = height * (0.5 - sine * sine)
+        second[i] = height * sine * cosine(square)
 
 
 cdef class BoxMuller(Stage):

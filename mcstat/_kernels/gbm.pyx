@@ -4,7 +4,7 @@ from libc.math cimport fabs, sqrt
 from libc.stdint cimport uint64_t
 
 from mcstat._kernels.stage cimport Stage, Tile, row
-from mcstat._kernels.vmath cimport Flag, as_bits, exp, exp_near_zero, is_near_zero
+from mcstat._kernels.vmath cimport as_bits, exp, multiply_by_exp
 
 cdef enum Scheme:
     EXACT, EULER, MILSTEIN
@@ -19,13 +19,10 @@ cdef enum:
 cdef inline void grow(
     const double* before, double drift, double shock, const double* z, double* after, Py_ssize_t n
 ) noexcept nogil:
-    cdef Flag any_far = not is_near_zero(fabs(drift) + 3.5 * fabs(shock))
     cdef Py_ssize_t i
-    if not any_far:
-        for i in range(n):
-            any_far |= not is_near_zero(drift + shock * z[i])
-            after[i] = before[i] * exp_near_zero(drift + shock * z[i])
-    if any_far:
+    if fabs(drift) + 3.0 * fabs(shock) < 0.25:
+        multiply_by_exp(before, drift, shock, z, after, n)
+    else:
         for i in range(n):
             after[i] = before[i] * exp(drift + shock * z[i])
 

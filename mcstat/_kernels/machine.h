@@ -1,4 +1,4 @@
-/* The few things that Cython cannot say: bit casts, restrict, and questions to the machine. */
+/* The few things that Cython cannot say: bit casts, restrict, vectors, and questions to the machine. */
 #ifndef MCSTAT_MACHINE_H
 #define MCSTAT_MACHINE_H
 
@@ -6,6 +6,20 @@
 #include <string.h>
 
 typedef double *__restrict mcstat_exclusive_row;
+
+/* A register of doubles at any address, for sums that a compiler would otherwise keep in memory. */
+#if defined(__AVX512F__)
+#define MCSTAT_VECTOR_SIZE 8
+#elif defined(__AVX__)
+#define MCSTAT_VECTOR_SIZE 4
+#else
+#define MCSTAT_VECTOR_SIZE 2
+#endif
+typedef double mcstat_vector
+    __attribute__((vector_size(8 * MCSTAT_VECTOR_SIZE), aligned(8), may_alias));
+#define mcstat_broadcast(x) ((x) - (mcstat_vector){0})
+/* Four rows of sums of this many vectors fill half of the registers. */
+#define MCSTAT_STRIP_VECTORS (MCSTAT_VECTOR_SIZE == 8 ? 4 : 2)
 
 static inline uint64_t mcstat_as_bits(double x) {
     uint64_t bits;

@@ -1,7 +1,7 @@
 # Each kernel is one .pyx file with a .pyi stub.
 kernels = [
   'adjoint', 'arithmetic', 'basket', 'black', 'box_muller', 'boxes', 'bridge', 'cells', 'conditional', 'coupling',
-  'crossing', 'gbm', 'matching', 'mesh', 'moments', 'one_factor', 'philox', 'radical', 'regression',
+  'crossing', 'gbm', 'linear', 'matching', 'mesh', 'moments', 'one_factor', 'philox', 'radical', 'regression',
   'rejection', 'sobol', 'square_root', 'steering', 'stopping', 'summary', 'thresholds', 'transfer', 'tree',
   'trials', 'vanilla', 'variates', 'weighted_sum',
 ]

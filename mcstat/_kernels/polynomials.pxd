@@ -17,6 +17,23 @@ cdef inline double exp_remainder(double x) noexcept nogil:
     return even + odd * x
 
 
+cdef inline double exp_of_eighth(double x) noexcept nogil:
+    # exp(x / 8), on [-2, 2]. Fit error 6e-18.
+    cdef double square = x * x
+    cdef double even = 2.5698191227149745e-16
+    even = even * square + 1.4782884632090829e-12
+    even = even * square + 5.298190649042691e-09
+    even = even * square + 1.0172526041664994e-05
+    even = even * square + 0.0078125
+    even = even * square + 1.0
+    cdef double odd = 2.056390623542155e-14
+    odd = odd * square + 9.46104188198112e-11
+    odd = odd * square + 2.543131512664647e-07
+    odd = odd * square + 0.00032552083333317274
+    odd = odd * square + 0.12500000000000003
+    return even + odd * x
+
+
 cdef inline double log_remainder(double x) noexcept nogil:
     # (2 atanh(s) / s - 2) / x, where x = s^2, on [0, 0.02944]. Fit error 3e-16.
     cdef double square = x * x

@@ -9,17 +9,8 @@ from libc.string cimport memcpy
 import numpy as np
 
 from mcstat._kernels.stage cimport MAX_WIDTH, Stage, Tile, row
-from mcstat._kernels.streams cimport PHILOX_COUNTERS, PHILOX_DRAWS, unit_interval
+from mcstat._kernels.streams cimport PHILOX_COUNTERS, PHILOX_DRAWS, philox, unit_interval
 from mcstat._kernels.vmath cimport as_bits, from_bits
-
-cdef extern from "philox.h" nogil:
-    void philox_at "mcstat_philox_at"(
-        uint64_t key, const uint64_t* counters, uint32_t word2, uint32_t word3, uint64_t* out
-    )
-    void philox_blocks "mcstat_philox_blocks"(
-        uint64_t key, uint64_t base, const uint64_t* counters, size_t n_blocks, uint32_t word2,
-        uint32_t word3, uint64_t* out,
-    )
 
 cdef enum:
     TRIALS_BETWEEN_SIGNALS = 16384
@@ -85,13 +76,13 @@ cdef class TrialUniforms(Stage):
         for pair in range((self.n_rows + 1) // 2):
             first = 0
             while first + 2 * PHILOX_COUNTERS <= tile.n:  # Two blocks at once are faster.
-                philox_blocks(STEP, 0, &counters[first], 2, pair, 0, bits)
+                philox(STEP, &counters[first], 2, pair, 0, bits)
                 self.write(tile, bits, pair, first, PHILOX_COUNTERS)
                 first += PHILOX_COUNTERS
                 self.write(tile, bits + PHILOX_DRAWS, pair, first, PHILOX_COUNTERS)
                 first += PHILOX_COUNTERS
             while first < tile.n:
-                philox_at(STEP, &counters[first], pair, 0, bits)
+                philox(STEP, &counters[first], 1, pair, 0, bits)
                 self.write(tile, bits, pair, first, min(tile.n - first, <int> PHILOX_COUNTERS))
                 first += PHILOX_COUNTERS
         return 0

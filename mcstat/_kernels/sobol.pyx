@@ -85,18 +85,22 @@ cdef inline void owen_scramble(
     # every pair of points exactly the law that Owen's scramble gives it, and so the same variance.
     # The rounds after that break up the lattice that would be left among three or more points.
     cdef uint64_t second = subkey(key, 0), third = subkey(key, 1)
-    cdef uint32_t x, late
+    cdef uint32_t x
     cdef uint32_t[MAX_WIDTH] late_digits
     cdef Py_ssize_t i
+    # Each multiply waits for the last, and short loops let the processor overlap several vectors.
     for i in range(n):
         x = digits[i] * (<uint32_t> key | 1U) + <uint32_t> (key >> 32)
         x ^= x * 0x9E3779B6U
-        x = x * (<uint32_t> second | 1U) + <uint32_t> (second >> 32)
+        digits[i] = x * (<uint32_t> second | 1U) + <uint32_t> (second >> 32)
+    for i in range(n):
+        x = digits[i]
         x ^= x * 0x6A09E666U
-        x ^= x * 0xBB67AE84U
-        late = (x ^ (x >> 15)) * (<uint32_t> third | 1U) + <uint32_t> (third >> 32)
+        digits[i] = x ^ (x * 0xBB67AE84U)
+    for i in range(n):
+        x = digits[i]
+        late_digits[i] = (x ^ (x >> 15)) * (<uint32_t> third | 1U) + <uint32_t> (third >> 32)
         digits[i] = reverse_digits(x)
-        late_digits[i] = late
     for i in range(n):
         out[i] = unit_interval((<uint64_t> digits[i] << 32) | late_digits[i])
 

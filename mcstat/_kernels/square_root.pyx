@@ -12,12 +12,11 @@ from mcstat._kernels.vmath cimport (
     Flag,
     as_bits,
     at_least,
-    exp,
-    exp_near_zero,
-    inverse_root,
-    is_near_zero,
+    inverse_roots,
     log_of_normal,
+    multiply_by_exp,
     normal_cdf,
+    square_roots,
 )
 
 # One row of the table of steps. From v, the next level has mean m = decay * v + floor and variance
@@ -45,30 +44,44 @@ cdef enum:
     LANES = 8  # in the widest vector
 
 
+cdef inline double half_variance(Step step, double mean) noexcept nogil:
+    # Of the next level, over xi^2.
+    return 0.5 * step.span * mean - 0.25 * step.span * step.floor
+
+
 cdef inline void quadratic_step(
     Step step, double xi, bint priced, const double* v, const double* z,
     ExclusiveRow after, ExclusiveRow shift, ExclusiveRow scale, Flag* below, Py_ssize_t n,
 ) noexcept nogil:
     # The next level is (c + xi e z)^2. With A = tilt / xi, the price gains the factor
     # exp(A after) over its mean, which is scale * exp(shift).
-    cdef double mean, spread, c2, e2, ce, root, surprise, room
+    cdef double[MAX_WIDTH] c2, roots, slopes
+    cdef double mean, spread, root, ce, e2, surprise
     cdef Py_ssize_t i
     for i in range(n):
         mean = step.decay * v[i] + step.floor
         below[i] = mean < step.critical
-        spread = 0.5 * step.span * (mean - 0.5 * step.floor)
-        c2 = sqrt(at_least(mean * mean - xi * xi * spread, 0.0))
-        # One root gives both e^2 = spread / (mean + c^2) and c e.
-        root = spread * inverse_root(at_least(c2 * spread * (mean + c2), 1e-300))
-        ce = c2 * root
+        c2[i] = mean * mean - xi * xi * half_variance(step, mean)
+    square_roots(c2, n)
+    # One root gives both e^2 = spread / (mean + c^2) and c e.
+    for i in range(n):
+        mean = step.decay * v[i] + step.floor
+        slopes[i] = spread = half_variance(step, mean)
+        roots[i] = at_least(c2[i] * spread * (mean + c2[i]), 1e-300)
+    inverse_roots(roots, n)
+    for i in range(n):
+        root = slopes[i] * roots[i]
+        slopes[i] = ce = c2[i] * root
         e2 = ce * root
-        surprise = (2.0 * ce + xi * e2 * z[i]) * z[i]
-        after[i] = at_least(c2 + xi * surprise, 0.0)
-        if priced:
-            room = 1.0 - 2.0 * step.tilt * xi * e2
-            root = inverse_root(room)
-            shift[i] = step.tilt * (surprise - 2.0 * step.tilt * (ce * root) * (ce * root))
-            scale[i] = room * root
+        shift[i] = surprise = (2.0 * ce + xi * e2 * z[i]) * z[i]
+        after[i] = at_least(c2[i] + xi * surprise, 0.0)
+        roots[i] = scale[i] = 1.0 - 2.0 * step.tilt * xi * e2
+    if priced:
+        inverse_roots(roots, n)
+        for i in range(n):
+            ce = slopes[i] * roots[i]
+            shift[i] = step.tilt * (shift[i] - 2.0 * step.tilt * ce * ce)
+            scale[i] *= roots[i]
 
 
 cdef inline void pack(
@@ -198,14 +211,13 @@ cdef class HestonSteps(SquareRootSteps):
         self.prices = self.keep_rows(prices)
 
     cdef int run(self, const Tile* tile) except -1 nogil:
-        cdef double[MAX_WIDTH] shift, scale
+        cdef double[MAX_WIDTH] shift, scale, deviation
         cdef const double* v
         cdef const double* z
         cdef const double* before
         cdef double* after
         cdef double* price
-        cdef double variance, own_share, last
-        cdef Flag far
+        cdef double own_share, last
         cdef Step step
         cdef Py_ssize_t i, j, n = tile.n
         for j in range(self.n_steps):
@@ -223,13 +235,11 @@ cdef class HestonSteps(SquareRootSteps):
             last = 0.5 * own_share if self.qe else 0.0
             if self.own != NULL:
                 z = row(tile, self.own[j])
-            far = 0
             for i in range(n):
-                variance = at_least((own_share - last) * v[i] + last * after[i], 0.0)
-                shift[i] += step.growth + sqrt(variance) * z[i] - 0.5 * variance
-                far |= <Flag> (not is_near_zero(shift[i]))
-                price[i] = before[i] * scale[i] * exp_near_zero(shift[i])
-            if far:
-                for i in range(n):
-                    price[i] = before[i] * scale[i] * exp(shift[i])
+                deviation[i] = (own_share - last) * v[i] + last * after[i]
+            square_roots(deviation, n)
+            for i in range(n):
+                shift[i] += deviation[i] * (z[i] - 0.5 * deviation[i])
+                scale[i] *= before[i]
+            multiply_by_exp(scale, step.growth, 1.0, shift, price, n)
         return 0

@@ -6,14 +6,21 @@ from mcstat._kernels.vmath cimport from_bits
 
 cdef extern from "philox.h" nogil:
     enum: PHILOX_COUNTERS "MCSTAT_PHILOX_COUNTERS"
+    ctypedef struct PhiloxHead "mcstat_philox_head":
+        pass
     void philox "mcstat_philox"(
-        uint64_t key, uint64_t first, uint32_t word2, uint32_t word3, uint64_t* out
+        uint64_t key, const uint64_t* counters, size_t n_blocks, uint32_t word2, uint32_t word3,
+        uint64_t* out,
     )
-    void philox_twice "mcstat_philox_twice"(
-        uint64_t key, uint64_t first, uint32_t word2, uint32_t word3, uint64_t* out
+    void philox_begin "mcstat_philox_begin"(
+        uint64_t key, uint32_t first, uint32_t word3, PhiloxHead* head
+    )
+    void philox_finish "mcstat_philox_finish"(
+        uint64_t key, const PhiloxHead* heads, size_t n_blocks, uint32_t word1, uint32_t word2,
+        uint64_t* out,
     )
 
-# One call of philox gives this many consecutive samples of one coordinate.
+# One block of counters gives this many consecutive samples of one coordinate.
 cdef enum:
     PHILOX_DRAWS = 32
 
@@ -36,28 +43,3 @@ cdef inline uint64_t coordinate_key(
 ) noexcept nogil:
     # The source of one coordinate's randomisation in one replicate.
     return subkey(key, (<uint64_t> stream << 32) | coordinate)
-
-
-cdef inline void fill_uniforms(
-    uint64_t key, uint32_t stream, uint32_t coordinate, uint64_t start, double* out, Py_ssize_t n
-) noexcept nogil:
-    cdef uint64_t[2 * PHILOX_DRAWS] pair
-    cdef uint64_t[PHILOX_DRAWS] bits
-    cdef uint64_t counter = start // PHILOX_DRAWS * PHILOX_COUNTERS
-    cdef Py_ssize_t skip = start % PHILOX_DRAWS, size, i
-    while n > 0:
-        if skip == 0 and n >= 2 * PHILOX_DRAWS:
-            philox_twice(key, counter, coordinate, stream, pair)
-            size = 2 * PHILOX_DRAWS
-            for i in range(2 * PHILOX_DRAWS):  # A fixed length keeps the bits in registers.
-                out[i] = unit_interval(pair[i])
-            counter += 2 * PHILOX_COUNTERS
-        else:
-            philox(key, counter, coordinate, stream, bits)
-            size = min(n, PHILOX_DRAWS - skip)
-            for i in range(size):
-                out[i] = unit_interval(bits[skip + i])
-            counter += PHILOX_COUNTERS
-        skip = 0
-        out += size
-        n -= size

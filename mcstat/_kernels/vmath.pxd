@@ -6,6 +6,7 @@ from libc.string cimport memchr
 
 from mcstat._kernels.polynomials cimport (
     central_quantile,
+    exp_of_eighth,
     exp_remainder,
     log_remainder,
     scaled_normal_tail,
@@ -15,6 +16,12 @@ from mcstat._kernels.polynomials cimport (
 cdef extern from "machine.h" nogil:
     uint64_t as_bits "mcstat_as_bits"(double x)
     double from_bits "mcstat_from_bits"(uint64_t bits)
+
+cdef extern from "avx512.h" nogil:
+    bint HAS_AVX512 "MCSTAT_HAS_AVX512"
+    void avx512_negative_logs "mcstat_negative_logs"(double* x, Py_ssize_t n)
+    void avx512_inverse_roots "mcstat_inverse_roots"(double* x, Py_ssize_t n)
+    void avx512_square_roots "mcstat_square_roots"(double* x, Py_ssize_t n)
 
 # A loop that touches a 16-bit value is vectorised 32 samples at a time. The compiler then
 # interleaves several vectors, which hides the latency of a long polynomial.
@@ -38,15 +45,6 @@ cdef inline double power_of_two(double shifted) noexcept nogil:
     return from_bits((as_bits(shifted) + 1023) << 52)
 
 
-cdef inline double exp_near_zero(double x) noexcept nogil:
-    # Where is_near_zero(x), the same bits as exp(x) for half the work.
-    return 1.0 + (x + x * x * exp_remainder(x))
-
-
-cdef inline bint is_near_zero(double x) noexcept nogil:
-    return fabs(x) < 0.3465
-
-
 cdef inline double exp(double x) noexcept nogil:
     cdef double shift = 6755399441055744.0
     x = at_most(at_least(x, -746.0), 710.0)
@@ -55,7 +53,27 @@ cdef inline double exp(double x) noexcept nogil:
     # 2^k comes in two factors, which reach the subnormal numbers and infinity.
     cdef double half = 0.5 * k + shift
     cdef double rest = (k - (half - shift)) + shift
-    return exp_near_zero(r) * power_of_two(half) * power_of_two(rest)
+    return (1.0 + (r + r * r * exp_remainder(r))) * power_of_two(half) * power_of_two(rest)
+
+
+cdef inline void multiply_by_exp(
+    const double* factors, double offset, double slope, const double* x, double* out, Py_ssize_t n
+) noexcept nogil:
+    # factors * exp(offset + slope * x), for half the work where the exponent is within 1/4 of zero.
+    # `out` must not be `x` or `factors`.
+    cdef double scaled
+    cdef uint64_t seen = 0
+    cdef Py_ssize_t i
+    offset *= 8.0
+    slope *= 8.0
+    for i in range(n):
+        scaled = offset + slope * x[i]
+        seen |= as_bits(scaled)
+        out[i] = factors[i] * exp_of_eighth(scaled)
+    if seen >> 62 & 1:  # Only numbers of size 2 or more have this bit.
+        for i in range(n):
+            scaled = offset + slope * x[i]
+            out[i] = out[i] if fabs(scaled) < 2.0 else factors[i] * exp(0.125 * scaled)
 
 
 cdef inline double split_exponent(double x, double* mantissa) noexcept nogil:
@@ -83,14 +101,34 @@ cdef inline double log(double x) noexcept nogil:
     return NAN if x < 0.0 else y
 
 
-cdef inline double inverse_root(double x) noexcept nogil:
-    # For x from 1e-300 up. It refines a guess from the exponent's bits by multiplying alone, for
-    # loops whose pace the processor's divider would set.
-    cdef double y = from_bits(0x5FE6EB50C7B537A9ULL - (as_bits(x) >> 1))
-    cdef double e = 1.0 - x * y * y
-    y += y * e * (0.5 + e * (0.375 + e * (0.3125 + e * 0.2734375)))
-    e = 1.0 - x * y * y
-    return y + y * e * (0.5 + e * 0.375)
+cdef inline void negative_logs(double* x, Py_ssize_t n) noexcept nogil:
+    # In place, for x from 2.3e-308 up. Above 1, only the absolute error is small.
+    cdef Py_ssize_t i
+    if HAS_AVX512:
+        avx512_negative_logs(x, n)
+    else:
+        for i in range(n):
+            x[i] = -log_of_normal(x[i])
+
+
+cdef inline void square_roots(double* x, Py_ssize_t n) noexcept nogil:
+    # In place, for finite x. A negative one gives zero.
+    cdef Py_ssize_t i
+    if HAS_AVX512:
+        avx512_square_roots(x, n)
+    else:
+        for i in range(n):
+            x[i] = sqrt(at_least(x[i], 0.0))
+
+
+cdef inline void inverse_roots(double* x, Py_ssize_t n) noexcept nogil:
+    # In place, for finite x above zero.
+    cdef Py_ssize_t i
+    if HAS_AVX512:
+        avx512_inverse_roots(x, n)
+    else:
+        for i in range(n):
+            x[i] = 1.0 / sqrt(x[i])
 
 
 cdef inline double normal_pdf(double x) noexcept nogil:
@@ -116,19 +154,16 @@ cdef inline void central_quantiles(
     const double* u, double* out, Flag* in_tail, Py_ssize_t n
 ) noexcept nogil:
     # One polynomial in w = -log(4u(1 - u)) serves 99.9% of draws. The others keep their u.
-    cdef double[QUANTILE_RUN] coarse, ratio
-    cdef double spread, mantissa, square, w
+    cdef double[QUANTILE_RUN] w
+    cdef double quantile
     cdef Py_ssize_t i
-    for i in range(n):  # The logarithm's slow division has a loop to itself.
-        spread = u[i] * (1.0 - u[i])
-        in_tail[i] = spread < 0.00048261353405692733  # exp(-6.25) / 4
-        coarse[i] = -1.3862943611198906 - 0.6931471805599453 * split_exponent(spread, &mantissa)
-        ratio[i] = (mantissa - 1.0) / (mantissa + 1.0)
     for i in range(n):
-        square = ratio[i] * ratio[i]
-        w = coarse[i] - ratio[i] * (2.0 + square * log_remainder(square))
-        w = (2.0 * u[i] - 1.0) * central_quantile(w)
-        out[i] = u[i] if in_tail[i] else w
+        w[i] = 4.0 * u[i] * (1.0 - u[i])
+        in_tail[i] = not w[i] >= 0.0019304541362277093  # exp(-6.25)
+    negative_logs(w, n)
+    for i in range(n):
+        quantile = (2.0 * u[i] - 1.0) * central_quantile(w[i])
+        out[i] = u[i] if in_tail[i] else quantile
 
 
 cdef inline void normal_quantiles(const double* u, double* out, Py_ssize_t n) noexcept nogil:

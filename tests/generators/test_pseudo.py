@@ -6,6 +6,9 @@ from scipy import stats
 from support import assert_mean_agrees
 
 from mcstat import Integral
+from mcstat._engine.executor import collect
+from mcstat._engine.program import Program
+from mcstat._engine.tiles import Span
 from mcstat._kernels import available_instruction_sets, load
 from mcstat.generators import LatinHypercube, PseudoRandom
 from mcstat.models import GBM, PathSimulator
@@ -24,6 +27,21 @@ def test_philox_known_answers(instruction_set, words):
     c0, c1, c2, c3, k0, k1, *output = (int(word, 16) for word in words.split())
     halves = load("philox", instruction_set).encrypt(k1 << 32 | k0, c1 << 32 | c0, c2, c3)
     assert [word for half in halves for word in divmod(half, 2**32)] == output
+
+
+@pytest.mark.parametrize("instruction_set", available_instruction_sets())
+@pytest.mark.parametrize("start", [0, 7, 32, 2**33 - 96, 2**33 - 75, 2**61 + 64])
+def test_uniforms_are_the_plain_ciphers_bits(instruction_set, start):
+    kernel, key, stream = load("philox", instruction_set), 0x299F31D0A4093822, 5
+    program = Program()
+    rows = program.allocate((3,))
+    program.add(kernel.PhiloxUniforms(rows, 11))
+    (points,) = collect(program, [rows], Span.of(700, start=start, replicate=stream), key=key)
+    for index, point in enumerate(points, start):
+        block, place = divmod(index, 32)
+        half, lane = divmod(place, 16)
+        bits = [kernel.encrypt(key, 16 * block + lane, j, stream)[half] for j in (11, 12, 13)]
+        assert point.tolist() == [((word >> 12) + 0.5) / 2**52 for word in bits]
 
 
 def test_uniforms_are_independent_cell_midpoints():

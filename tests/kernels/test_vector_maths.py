@@ -78,7 +78,7 @@ def test_linear_map(instruction_set, shape, triangular):
     x = RNG.normal(size=(1003, 2, shape[1]))
     program = Program()
     rows, out = load(program, x), program.allocate((2, shape[0]))
-    program.add(_kernels.load("arithmetic", instruction_set).LinearMap(matrix, offsets, rows, out))
+    program.add(_kernels.load("linear", instruction_set).LinearMap(matrix, offsets, rows, out))
     assert_allclose(collect(program, [out], Span.of(1003))[0], x @ matrix.T + offsets, atol=1e-12)
 
 
@@ -93,3 +93,21 @@ def test_box_muller(instruction_set):
     directions = np.column_stack([np.cos(2 * np.pi * v), np.sin(2 * np.pi * v)])
     radii = np.sqrt(-2 * np.log(u))[:, None]
     assert_allclose(normals / radii, -directions, rtol=0, atol=4e-15)
+
+
+@pytest.mark.parametrize("shock", [0, 0.01, 0.08, 0.5])
+def test_exact_growth_is_accurate_whatever_its_neighbours(instruction_set, shock):
+    def grow(normals):
+        program = Program()
+        z = load(program, normals[:, None, None])
+        values = np.stack([program.constant([3.0]), program.allocate((1,))])
+        step = np.full((1, 1), 2.0**-10), np.full((1, 1), shock)
+        program.add(_kernels.load("gbm", instruction_set).GbmSteps(z, *step, "exact", values))
+        return collect(program, [values[1, 0]], Span.of(len(normals)))[0]
+
+    z = np.linspace(-40, 40, 20_001)
+    exponents = 2.0**-10 + shock * z
+    errors = np.abs(grow(z) / (3 * np.exp(exponents)) - 1)
+    assert (errors <= (3 + np.abs(exponents)) * EPSILON).all()
+    order = RNG.permutation(len(z))
+    assert_array_equal(grow(z[order]), grow(z)[order])
