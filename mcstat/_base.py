@@ -29,9 +29,8 @@ class Component(BaseEstimator):
         return {name: getattr(self, name) for name in _parameter_names(cls)}
 
     def __sklearn_clone__(self) -> Self:
-        return type(self)(
-            **{
-                name: value if isinstance(value, _IMMUTABLE) else clone(value, safe=False)
-                for name, value in self.get_params(deep=False).items()
-            }
-        )
+        settings = self.get_params(deep=False)
+        for name, value in settings.items():
+            if not isinstance(value, _IMMUTABLE):
+                settings[name] = clone(value, safe=False)
+        return type(self)(**settings)

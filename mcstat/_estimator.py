@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from mcstat._engine.planning import plan_samples
 from mcstat._engine.run import run
 from mcstat._engine.sampling import Sampling
 from mcstat._engine.seeds import resolve_seed
+from mcstat._record import record
 from mcstat._typing import RandomStateLike
 from mcstat._validation import check_count
 from mcstat.generators._resolve import resolve_points
@@ -24,7 +25,7 @@ from mcstat.generators._resolve import resolve_points
 _FORMULA_ERROR = 1e-12  # relative
 
 
-@dataclass(frozen=True)
+@record
 class Fitted:
     """All that ``estimate`` needs, as it stood at ``fit``."""
 
@@ -109,7 +110,7 @@ class MonteCarloEstimator(Component, ABC):
 
         integrand, techniques = fit_techniques(self.variance_reduction, problem, sampling, seed)
         if isinstance(self.variance_reduction, str) and problem.is_continuous:
-            integrand.jumps = 0.0  # A technique with its default settings adds none.
+            integrand.is_continuous = True  # A technique with its default settings adds none.
         return integrand, techniques
 
     def estimate(

@@ -11,7 +11,7 @@ _TOLERANCE = 1e-10
 def check_correlation(value: object, size: int, *, of: str = "assets") -> FloatArray:
     """Return a full correlation matrix from None, one number for all pairs, or a matrix."""
     if value is None:
-        return np.eye(size)
+        return np.eye(size) if size > 1 else np.array([[1.0]])
     given = check_array(
         "correlation", value, ndim=(0, 2), at_least=-1 - _TOLERANCE, at_most=1 + _TOLERANCE
     )

@@ -16,6 +16,8 @@ from mcstat._warnings import warn
 # Dates closer than this many years (3 ms) are one date, so 0.1 * 3 and 0.3 coincide.
 TIME_TOLERANCE = 1e-10
 
+# Testing for these first spares most arguments the slow abstract types.
+_PLAIN_NUMBERS = (float, int)
 _SHAPE_NAMES = {0: "a number", 1: "a one-dimensional array", 2: "a two-dimensional array"}
 
 
@@ -28,7 +30,7 @@ def describe(value: object) -> str:
 
 def check_float(
     name: str,
-    value: object,
+    value: Any,
     *,
     at_least: float | None = None,
     above: float | None = None,
@@ -37,10 +39,11 @@ def check_float(
     allow_infinite: bool = False,
 ) -> float:
     """Return `value` as a float within the bounds. NaN is never accepted."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, float | int | numbers.Real | Decimal):
-        raise TypeError(f"{name} must be a real number, got {describe(value)}.")
+    if type(value) not in _PLAIN_NUMBERS:
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
+            raise TypeError(f"{name} must be a real number, got {describe(value)}.")
     number = float(value)
     if math.isnan(number) or (math.isinf(number) and not allow_infinite):
         kind = "a number" if allow_infinite else "a finite number"
@@ -58,7 +61,7 @@ def check_float(
 
 def check_count(name: str, value: object, *, at_least: int = 1, at_most: int = 2**62) -> int:
     """Return `value` as an int within the bounds. Whole floats such as ``1e6`` count."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+    if type(value) is int or (isinstance(value, numbers.Integral) and not isinstance(value, bool)):
         count = int(value)
     else:
         number = check_float(name, value)
@@ -115,7 +118,7 @@ def check_array(
 
     `ndim` lists the numbers of axes allowed; None allows any.
     """
-    if type(value) in (float, int) and (ndim is None or 0 in ndim):
+    if type(value) in _PLAIN_NUMBERS and (ndim is None or 0 in ndim):
         return np.array(check_float(name, value, **bounds))
     array = as_float_array(name, value)
     if ndim is not None and array.ndim not in ndim:
@@ -188,7 +191,8 @@ def check_callable(name: str, value: Any) -> Any:
 
 def warn_if_percentage(name: str, value: float | FloatArray, *, threshold: float) -> None:
     """Warn when a rate or a volatility is so large that it was probably given in per cent."""
-    largest = float(np.abs(value).max())
+    values = np.asarray(value)
+    largest = abs(values.item()) if values.size == 1 else float(np.abs(values).max())
     if largest >= threshold:
         warn(
             f"{name} = {largest:g} means {100 * largest:g}% a year. "

@@ -1,16 +1,16 @@
 """Runs a program over tiles, on this process's threads."""
 
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from mcstat._engine.handover import copy_out, rows_to_carry
 from mcstat._engine.memory import check_allocation
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.threads import count_threads
-from mcstat._engine.tiles import COLUMN, SIZE, Span, TileTable
-from mcstat._kernels import transfer
+from mcstat._engine.tiles import Span, TileTable
+from mcstat._kernels import layout, transfer
 from mcstat._kernels.stage import MAX_TILE_WIDTH, Stage, run_tiles
 from mcstat._typing import FloatArray, Rows
 
@@ -19,21 +19,13 @@ _MIN_CHUNK_TILES = 4
 _TILE_DOUBLES = 2**16  # A tile's rows should stay in the second-level cache.
 _BATCH_DOUBLES = 2**23  # The most that a batch for Python stages may hold.
 _CHUNK_COST = 2**26  # About 0.1 s on one thread, after which Python regains control.
+_CACHE_DOUBLES = 2**18  # A larger batch is slow to write and to read.
 _THREAD_COST = 2**15  # Less work than this does not pay for waking a thread.
-_LINE = 8  # doubles in a cache line
+_NO_WORKSPACE = np.empty(0)
 
 
 def _power_of_two_below(limit: float, low: int, high: int) -> int:
-    return min(max(1 << max(int(limit).bit_length() - 1, 0), low), high)
-
-
-def _aligned_workspace(*shape: int) -> FloatArray:
-    # An odd number of cache lines in each row keeps the rows from sharing cache sets.
-    padded = (*shape[:-1], (-(-shape[-1] // _LINE) | 1) * _LINE)
-    size = math.prod(padded)
-    memory = np.empty(size + _LINE)
-    skip = -memory.__array_interface__["data"][0] // memory.itemsize % _LINE
-    return memory[skip : skip + size].reshape(padded)
+    return high if limit >= high else low if limit < low else 1 << (int(limit).bit_length() - 1)
 
 
 class Executor:
@@ -46,8 +38,9 @@ class Executor:
     def __init__(self, program: Program, n_threads: int | None) -> None:
         self._program = program
         self._n_threads = count_threads(n_threads)
-        self._workspace = np.empty(0)
-        n_rows, cost = max(program.n_rows, 1), max(program.cost, 1.0)
+        self._scratch = self._batch = _NO_WORKSPACE
+        self._n_rows = n_rows = max(program.n_rows, 1)
+        cost = max(program.cost, 1.0)
         self.width = _power_of_two_below(_TILE_DOUBLES / n_rows, _MIN_TILE_WIDTH, MAX_TILE_WIDTH)
         self.width = _power_of_two_below(_CHUNK_COST / (cost * _MIN_CHUNK_TILES), 1, self.width)
         batches = [stage.batch for stage in program.stages if isinstance(stage, PythonStage)]
@@ -64,27 +57,45 @@ class Executor:
         self, tiles: TileTable, first: int, stop: int, key: int, sinks: Sequence[Stage]
     ) -> None:
         """Run the program and then `sinks` over ``tiles[first:stop]``, which is at most a chunk."""
-        n_samples = int(tiles[stop - 1, COLUMN] + tiles[stop - 1, SIZE] - tiles[first, COLUMN])
+        first_column, n_samples = layout.columns(tiles, first, stop)
         worthwhile = max(int(n_samples * self._program.cost / _THREAD_COST), 1)
         n_threads = min(self._n_threads, stop - first, worthwhile)
-        workspace = self._reserve(n_threads, n_samples)
-        stages = [*self._program.stages, *sinks]
-        for in_python, group in itertools.groupby(stages, lambda s: isinstance(s, PythonStage)):
-            run: list = list(group)
-            if in_python:
-                for stage in run:
-                    stage.run(workspace[:, :n_samples])
-            else:
-                run_tiles(run, tiles, first, stop, key, workspace, n_threads)
 
-    def _reserve(self, n_threads: int, n_samples: int) -> FloatArray:
-        n_rows = max(self._program.n_rows, 1)
+        def run_compiled(stages: list, workspace: FloatArray) -> None:
+            run_tiles(stages, tiles, first, stop, key, workspace, n_threads)
+
+        stages: list = [*self._program.stages, *sinks]
         if self._compiled:
-            if len(self._workspace) < n_threads:
-                self._workspace = _aligned_workspace(n_threads, n_rows, self.width)
-        elif self._workspace.shape[-1] < n_samples:
-            self._workspace = _aligned_workspace(n_rows, n_samples)
-        return self._workspace
+            run_compiled(stages, self._reserve_scratch(n_threads))
+            return
+        batch = self._reserve_batch(n_samples)
+        if self._n_rows * n_samples > _CACHE_DOUBLES:
+            opening = list(itertools.takewhile(lambda stage: isinstance(stage, Stage), stages))
+            python, *later = stages[len(opening) :]
+            if (carried := rows_to_carry(python, later, self._n_rows)) is not None:
+                arrays, stores = copy_out([*python.inputs, carried], first_column, n_samples)
+                run_compiled([*opening, *stores], self._reserve_scratch(n_threads))
+                batch[carried] = arrays.pop()
+                batch[python.outputs] = python.function(*arrays)
+                stages = later
+        for compiled, group in itertools.groupby(stages, lambda stage: isinstance(stage, Stage)):
+            if compiled:
+                run_compiled(list(group), batch)
+            else:
+                for stage in group:
+                    stage.run(batch)
+
+    def _reserve_scratch(self, n_threads: int) -> FloatArray:
+        """One tile's rows for each thread."""
+        if len(self._scratch) < n_threads:
+            self._scratch = layout.aligned_workspace((n_threads, self._n_rows), self.width)
+        return self._scratch
+
+    def _reserve_batch(self, n_samples: int) -> FloatArray:
+        """The rows of many tiles, side by side."""
+        if self._batch.shape[-1] < n_samples:
+            self._batch = layout.aligned_workspace((self._n_rows,), n_samples)
+        return self._batch[:, :n_samples]
 
 
 def store(

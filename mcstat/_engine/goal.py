@@ -1,12 +1,13 @@
 """When a run should stop."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Self
 
 import numpy as np
 
 from mcstat._engine.estimate import Estimate
+from mcstat._record import record
 from mcstat._typing import FloatArray
 from mcstat._validation import check_callable, check_count, check_flag, check_float
 
@@ -14,7 +15,7 @@ DEFAULT_SAMPLES = 2**17
 DEFAULT_MAX_SAMPLES = 2**30
 
 
-@dataclass(frozen=True)
+@record
 class Goal:
     """A count or a tolerance, the limits on reaching it, and who is watching."""
 

@@ -3,13 +3,13 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcstat._engine.program import Program
 from mcstat._engine.tiles import Span
+from mcstat._record import record
 from mcstat._typing import FloatArray, Rows
 
 # Half a cell of a 32-digit sequence: where an unrandomised origin goes before a quantile sees it.
@@ -39,7 +39,7 @@ class PointSource(ABC):
         return n
 
 
-@dataclass(frozen=True)
+@record
 class Draws:
     """One sample's randomness: independent standard normals, and uniforms inside (0, 1)."""
 
@@ -60,7 +60,7 @@ def interior_uniforms(program: Program, points: PointSource, dimension: int) -> 
     return rows if points.randomized else program.clip(rows, EDGE, 1 - EDGE, out=rows)
 
 
-@dataclass(frozen=True)
+@record
 class Strata:
     """The probability of each stratum, and the share of the samples that it gets.
 
@@ -94,8 +94,8 @@ class Integrand(ABC):
     # It is added to an estimate with a larger error, so it may be zero on most samples or on all.
     is_correction = False
     output_names: Sequence[str] = ()  # for warnings, if the outputs have names
-    # Each output's largest jump, once it is known: see `jumps.py`.
-    jumps: FloatArray | float | None = None
+    is_continuous = False  # It is known to have no jumps.
+    largest_jumps: FloatArray | float | None = None  # what `jumps.py` found, once it has looked
 
     @property
     def dimension(self) -> int:
@@ -104,11 +104,6 @@ class Integrand(ABC):
     @property
     def n_strata(self) -> int:
         return 1 if self.strata is None else len(self.strata.probabilities)
-
-    @property
-    def is_continuous(self) -> bool:
-        """Whether it is known to have no jumps."""
-        return isinstance(self.jumps, float) and self.jumps == 0
 
     def for_round(self, points: PointSource, span: Span, key: int) -> "Integrand":
         """The integrand for one round, for a method that must look at the round's draws first."""

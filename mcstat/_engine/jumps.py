@@ -5,6 +5,7 @@ near the edge of a cell, every replicate may fall on the same side. They then ag
 are wrong by up to the jump over n. No spread shows that, so the jump is looked for directly.
 """
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -47,24 +48,22 @@ def allow_for_jumps(
 
 def largest_jumps(integrand: Integrand) -> FloatArray | float:
     """The largest jump, by stratum and output, along two diagonals that cross every coordinate."""
-    if integrand.jumps is None:
+    if integrand.largest_jumps is None:
         try:
             # A user's function need not cope with all of its arguments being extreme at once.
             with np.errstate(all="ignore"):
-                integrand.jumps = _largest_breaks(_along_diagonals(integrand))
+                integrand.largest_jumps = _largest_breaks(_along_diagonals(integrand))
         except (ValueError, ArithmeticError):
-            integrand.jumps = 0.0
-    return integrand.jumps
+            integrand.largest_jumps = 0.0
+    return integrand.largest_jumps
 
 
 def _along_diagonals(integrand: Integrand) -> FloatArray:
     """Values by stratum, diagonal, point and output. On the second, odd coordinates run back."""
     n_strata, n_lines = integrand.n_strata, 1 if integrand.dimension < 2 else 2
     n = max(_POINTS // n_strata, _FEWEST_IN_A_STRATUM)
-    line = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, n)
-    points = np.column_stack([np.tile(line, 2), np.append(line, -line)])
     program = Program()
-    scores, shares = load(program, np.stack([points, special.ndtr(points)], axis=1))
+    scores, shares = load(program, _diagonals(n))
     parity = np.arange(integrand.dimension) % 2
     draws = Draws(
         program.affine(scores[parity[: integrand.n_normals]]),
@@ -75,9 +74,17 @@ def _along_diagonals(integrand: Integrand) -> FloatArray:
     return collect(program, [outputs], span, n_threads=1)[0].reshape(n_strata, n_lines, n, -1)
 
 
+@functools.cache
+def _diagonals(n: int) -> FloatArray:
+    """For each of 2n points, its scores and then its uniforms, in even and odd coordinates."""
+    line = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, n)
+    points = np.column_stack([np.tile(line, 2), np.append(line, -line)])
+    return np.stack([points, special.ndtr(points)], axis=1)
+
+
 def _largest_breaks(values: FloatArray) -> FloatArray:
     # Where a curve is smooth or kinked, each rise lies between its neighbours.
-    rises = np.diff(values, axis=2)
+    rises = values[:, :, 1:] - values[:, :, :-1]
     before, rise, after = rises[:, :, :-2], rises[:, :, 1:-1], rises[:, :, 2:]
-    excess = np.abs(rise - np.clip(rise, np.minimum(before, after), np.maximum(before, after)))
-    return np.where(np.isfinite(excess), excess, 0.0).max(axis=(1, 2))
+    excess = np.maximum(rise - np.maximum(before, after), np.minimum(before, after) - rise)
+    return excess.max(axis=(1, 2), initial=0.0, where=np.isfinite(excess))

@@ -1,15 +1,14 @@
 """Measures the moments of a round, chunk by chunk in a fixed order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mcstat._engine.executor import Executor
 from mcstat._engine.moments import Moments
 from mcstat._engine.program import Program
-from mcstat._engine.tiles import STREAM, Span
+from mcstat._engine.tiles import Span
 from mcstat._kernels import moments as kernel
 from mcstat._typing import FloatArray, Rows
 
@@ -17,8 +16,7 @@ _MAX_RECORD_DOUBLES = 2**21
 _LEAST_PART = 2**17  # samples
 
 
-@dataclass(frozen=True)
-class Chunk:
+class Chunk(NamedTuple):
     """Some tiles of a span: the unit of merging, of stopping and of sending to a worker."""
 
     span: Span
@@ -27,12 +25,11 @@ class Chunk:
     ends_span: bool  # After it, every replicate and stratum has had its share.
 
 
-@dataclass(frozen=True)
-class ChunkMoments:
-    """The records of the streams that a chunk touched."""
+class ChunkMoments(NamedTuple):
+    """The records of the streams that a chunk touched, which are consecutive."""
 
     records: FloatArray
-    streams: NDArray[np.int64]
+    first_stream: int
 
 
 class Meter:
@@ -50,8 +47,12 @@ class Meter:
         width = self._executor.width
         affordable = max(_MAX_RECORD_DOUBLES // self._layout.records.shape[1], 1)
         # Even a quick run pauses a few times, for a callback or a progress bar.
-        part = max(whole.count_tiles(width) // 4, _LEAST_PART // width)
+        n_tiles = whole.count_tiles(width)
+        part = max(n_tiles // 4, _LEAST_PART // width)
         size = min(self._executor.chunk_tiles, affordable, 1 << (part - 1).bit_length())
+        if 0 < n_tiles <= size:
+            yield Chunk(whole, 0, n_tiles, True)
+            return
         for span in whole.split(width, size):
             n_tiles = span.count_tiles(width)
             for first in range(0, n_tiles, size):
@@ -63,14 +64,12 @@ class Meter:
         self._executor.run(
             tiles, 0, len(tiles), self._key, [kernel.Measure(self._outputs, records)]
         )
-        streams = np.arange(tiles[0, STREAM], tiles[-1, STREAM] + 1)
-        moments = self._layout.blank(len(streams))
-        moments.absorb(records, tiles[:, STREAM] - streams[0])
-        if not np.isfinite(moments.records).all():
-            output = np.isfinite(moments.m4).all(axis=0).argmin()
+        measured = ChunkMoments(*kernel.merge_tiles(records, tiles, self._outputs.size))
+        output = kernel.first_not_finite(measured.records, self._outputs.size)
+        if output is not None:
             which = f"Output {output}" if self._outputs.ndim else "The result"
             raise ValueError(
                 f"{which} was NaN or infinite for some samples. Look for a parameter so large that "
                 "the values overflow, or a coarse scheme that takes a price below zero."
             )
-        return ChunkMoments(moments.records, streams)
+        return measured

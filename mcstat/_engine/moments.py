@@ -3,7 +3,6 @@
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mcstat._kernels import moments as kernel
 from mcstat._typing import FloatArray
@@ -28,16 +27,16 @@ class Moments:
         """Empty moments of the same outputs."""
         return type(self)(n_streams, self.n_outputs, with_co_moments=self.with_co_moments)
 
-    def absorb(self, records: FloatArray, streams: NDArray[np.int64]) -> None:
-        """Merge ``records[i]`` into stream ``streams[i]``, in order."""
-        kernel.merge(self.records, records, np.ascontiguousarray(streams, np.int64), self.n_outputs)
+    def absorb(self, records: FloatArray, first: int = 0) -> None:
+        """Merge `records` into the streams from `first` on, starting again after the last."""
+        kernel.merge(self.records, records, first, self.n_outputs)
 
     def pooled(self, n_groups: int) -> Self:
         """Merge the streams whose numbers agree modulo `n_groups`."""
         if n_groups == len(self.records):
             return self
         pooled = self.blank(n_groups)
-        pooled.absorb(self.records, np.arange(len(self.records)) % n_groups)
+        pooled.absorb(self.records)
         return pooled
 
     def _field(self, position: int) -> FloatArray:

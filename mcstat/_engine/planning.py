@@ -33,7 +33,7 @@ def plan_samples(
         )
     error = np.atleast_1d(pilot.standard_error)
     noisy = error > 0
-    freedom = np.array(math.inf if design.independent else design.n_replicates - 1.0)
+    freedom = np.array([math.inf if design.independent else design.n_replicates - 1.0])
     multiplier, _ = interval_multipliers(goal.confidence_level, freedom, np.zeros(1))
     allowed = goal.allowed_half_width(np.atleast_1d(pilot.value))
     with np.errstate(divide="ignore"):

@@ -8,20 +8,20 @@ dates or assets at no cost. A stage overwrites only rows that its own builder al
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._kernels import arithmetic, linear
 from mcstat._kernels.stage import Stage
+from mcstat._record import record
 from mcstat._typing import FloatArray, Rows
 
 NO_ROWS: Rows = np.empty(0, dtype=np.intp)
 MAX_ROWS = 2**24
 
 
-@dataclass(frozen=True)
+@record
 class PythonStage:
     """A stage that runs Python on a batch of many tiles.
 
@@ -70,7 +70,7 @@ class Program:
             )
         self.n_rows = max(self.n_rows, self._next_row)
         self.cost += size
-        return np.arange(first, first + size, dtype=np.intp).reshape(shape)
+        return np.arange(first, first + size).reshape(shape)
 
     @contextlib.contextmanager
     def scratch(self) -> Iterator[None]:

@@ -79,8 +79,8 @@ class Run:
                 self.bar.close()
         if self.integrand.is_correction or not self.sampling.points.randomized:
             return self.estimate(summary, converged=reached)
-        self.sceptic.warn_if_doubtful(summary, self.n_samples)
-        return self.estimate(summary, converged=reached and not self.sceptic.unseen(summary).any())
+        knows_error = self.sceptic.judge(summary, self.n_samples)
+        return self.estimate(summary, converged=reached and knows_error)
 
     def pursue_goal(self) -> tuple[Summary, bool]:
         """Run rounds, and return the last summary and whether it meets the goal."""
@@ -115,7 +115,7 @@ class Run:
         job = Job(adapted, self.sampling, self.moments.blank(0), self.key)
         watched = bool(self.bar or self.goal.callback or self.goal.max_seconds)
         for chunk, measured in measure_in_order(job, meter, meter.chunks(span), watched=watched):
-            self.moments.absorb(measured.records, measured.streams)
+            self.moments.absorb(*measured)
             if chunk.ends_span:
                 self.n_samples += chunk.span.n_samples * self.integrand.evaluations
                 if stop := self.check_in(total):

@@ -1,6 +1,6 @@
 """How an estimator draws: its points, replicates, threads and workers."""
 
-from dataclasses import dataclass
+import itertools
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from mcstat._engine.integrand import Integrand, PointSource, build
 from mcstat._engine.seeds import stream_key
 from mcstat._engine.threads import check_n_jobs, check_n_threads
 from mcstat._engine.tiles import Span
+from mcstat._record import record
 from mcstat._typing import FloatArray
 from mcstat._validation import check_count
 
@@ -17,7 +18,7 @@ MAX_REPLICATES = 2**16
 _ONE_STRATUM = np.ones(1)
 
 
-@dataclass(frozen=True)
+@record
 class Sampling:
     """The checked settings that all estimators share."""
 
@@ -59,23 +60,18 @@ class Design:
     def counts(self, n_samples: int) -> tuple[int, ...]:
         """Balanced counts for each stratum of one replicate, which make `n_samples` or more."""
         total = -(-n_samples // self._samples_per_index)
-        ends = [round(total * share) for share in self._share_ends] + [total]
-        return tuple(
-            self.points.balanced_count(max(end - start, self._least), self._dimension)
-            for start, end in zip([0, *ends], ends, strict=False)
-        )
+        sizes = [total]
+        if self._share_ends:
+            ends = [0, *(round(total * share) for share in self._share_ends), total]
+            sizes = [end - start for start, end in itertools.pairwise(ends)]
+        balanced = self.points.balanced_count
+        return tuple([balanced(max(size, self._least), self._dimension) for size in sizes])
 
     def counts_within(self, n_samples: int, limit: int | None) -> tuple[int, ...]:
         """As `counts`, but cut back to at most `limit` samples and to the end of the sequence."""
-
-        def fits(wanted: int) -> bool:
-            counts = self.counts(wanted)
-            within_limit = limit is None or self.n_samples(counts) <= limit
-            return within_limit and max(counts) <= self.points.max_points
-
-        if fits(n_samples):
-            return self.counts(n_samples)
-        if not fits(1):
+        if self._fit(counts := self.counts(n_samples), limit):
+            return counts
+        if not self._fit(self.counts(1), limit):
             raise ValueError(
                 f"max_samples must be at least {self.n_samples(self.counts(1)):,} to give every "
                 f"replicate and stratum a sample, got {limit:,}."
@@ -83,8 +79,12 @@ class Design:
         low, high = 1, n_samples
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (middle, high) if fits(middle) else (low, middle)
+            low, high = (middle, high) if self._fit(self.counts(middle), limit) else (low, middle)
         return self.counts(low)
+
+    def _fit(self, counts: tuple[int, ...], limit: int | None) -> bool:
+        within_limit = limit is None or self.n_samples(counts) <= limit
+        return within_limit and max(counts) <= self.points.max_points
 
     def n_samples(self, counts: tuple[int, ...]) -> int:
         return self._samples_per_index * sum(counts)

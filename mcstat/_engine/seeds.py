@@ -28,6 +28,8 @@ def resolve_seed(random_state: object) -> int:
 
     A Generator or a RandomState moves on, so each use of one gives a new seed.
     """
+    if type(random_state) is int and random_state >= 0:
+        return random_state
     check_random_state(random_state)
     if isinstance(random_state, numbers.Integral):
         return int(random_state)

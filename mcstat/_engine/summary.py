@@ -1,6 +1,6 @@
 """From moments to a mean, its standard error and its confidence interval."""
 
-from dataclasses import dataclass
+import functools
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,13 +8,13 @@ from scipy import special
 
 from mcstat._engine.moments import Moments
 from mcstat._kernels import summary as kernel
+from mcstat._record import record
 from mcstat._typing import FloatArray
 
 _LAW_FIELDS = 6
-_SIDES = np.array([[1.0], [-1.0]])
 
 
-@dataclass(frozen=True)
+@record
 class Summary:
     """The sampling law of a run's means. Each array has one entry for each output."""
 
@@ -39,14 +39,16 @@ def interval_multipliers(
 ) -> tuple[FloatArray, FloatArray]:
     """How many standard errors the interval reaches below and above the value.
 
-    It is the hull of Student's interval and of the one from Hall's (1992) cubic transformation, in
-    Willink's (2005) form, so skewness lengthens one side and never shortens the other.
+    It is the hull of Student's interval and of one that is corrected for skewness, which therefore
+    lengthens one side and never shortens the other. The arguments have an entry for each output.
     """
-    t = -special.stdtrit(degrees_of_freedom, (1 - level) / 2)
-    a = _SIDES * (skewness / 6)
-    root = np.cbrt(1 + 6 * a * (t - a))
-    below, above = np.maximum(t, 3 * (t - a) / (root * (root + 1) + 1))
-    return below, above
+    quantiles = [_student_quantile(level, freedom) for freedom in degrees_of_freedom.tolist()]
+    return kernel.reaches(quantiles, skewness.tolist())
+
+
+@functools.lru_cache(64)
+def _student_quantile(level: float, degrees_of_freedom: float) -> float:
+    return -float(special.stdtrit(degrees_of_freedom, (1 - level) / 2))
 
 
 def ratio(numerator: FloatArray, denominator: FloatArray, otherwise: float = 0.0) -> FloatArray:

@@ -49,7 +49,8 @@ def count_threads(n_threads: int | None) -> int:
         return 1
     if n_threads is not None:
         return n_threads
-    return limit if os.environ.get("OMP_NUM_THREADS") else min(limit, _usable_cores())
+    cores = _usable_cores()
+    return limit if limit <= cores or os.environ.get("OMP_NUM_THREADS") else cores
 
 
 def share_threads(n_workers: int) -> int:

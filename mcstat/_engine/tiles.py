@@ -1,18 +1,20 @@
 """Which samples to draw, cut into tiles."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-# One row for each tile, laid out as the runner's TileEntry.
+from mcstat._kernels import layout
+from mcstat._record import record
+
+# One row for each tile, laid out as the kernels' TileEntry.
 TileTable: TypeAlias = NDArray[np.int64]
-START, SIZE, COLUMN, STREAM, STRATUM, ROUND_START, ROUND_SIZE = range(7)
 
 
-@dataclass(frozen=True)
+@record
 class Span:
     """A range of sample indices for each stratum, drawn in each of `replicates`.
 
@@ -35,7 +37,7 @@ class Span:
         return len(self.replicates) * sum(map(len, self.ranges))
 
     def count_tiles(self, width: int) -> int:
-        return len(self.replicates) * sum(len(indices[::width]) for indices in self.ranges)
+        return len(self.replicates) * layout.count_tiles(self.ranges, width)
 
     def split(self, width: int, max_tiles: int) -> Iterator[Self]:
         """Cut into spans of about `max_tiles`, each with its share of every stream."""
@@ -55,18 +57,4 @@ class Span:
 
     def tiles(self, width: int) -> TileTable:
         """The table of tiles: replicate by replicate, and within one, stratum by stratum."""
-        n_strata, n_replicates = len(self.ranges), len(self.replicates)
-        table = np.empty((n_replicates, self.count_tiles(width) // n_replicates, 7), np.int64)
-        first = 0
-        for stratum, (indices, whole) in enumerate(zip(self.ranges, self.rounds, strict=True)):
-            starts = np.arange(indices.start, indices.stop, width)
-            part = table[:, first : first + len(starts)]
-            part[:] = (0, width, 0, stratum, stratum, whole.start, len(whole))
-            part[..., START] = starts
-            part[:, -1:, SIZE] = (len(indices) - 1) % width + 1
-            first += len(starts)
-        replicates = np.arange(self.replicates.start, self.replicates.stop)
-        table[..., STREAM] += n_strata * replicates[:, None]
-        flat = table.reshape(-1, 7)
-        flat[:, COLUMN] = flat[:, SIZE].cumsum() - flat[:, SIZE]
-        return flat
+        return layout.tile_table(self.replicates, self.ranges, self.rounds, width)

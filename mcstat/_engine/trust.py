@@ -61,10 +61,14 @@ class Sceptic:
         thin = ~summary.flat & (summary.effective_count < _CONVINCING_COUNT)
         return n_samples < PATIENCE and bool((thin | self.unseen(summary)).any())
 
-    def warn_if_doubtful(self, summary: Summary, n_samples: int) -> None:
-        unseen = self.unseen(summary)
+    def judge(self, summary: Summary, n_samples: int) -> bool:
+        """Warn of any doubt, and return whether the error of every output is known."""
         # A small run has few samples behind its variance anyway, and Student's t allows for that.
-        dominated = ~summary.flat & (summary.effective_count < min(_ALARMING_COUNT, n_samples / 30))
+        alarming = min(_ALARMING_COUNT, n_samples / 30)
+        if min(summary.effective_count.tolist()) >= alarming and not any(summary.flat.tolist()):
+            return True
+        unseen = self.unseen(summary)
+        dominated = ~summary.flat & (summary.effective_count < alarming)
         if unseen.any():
             alike = f"gave {summary.value[unseen][0] + 0.0:g}"
             if self._integrand.n_strata > 1:
@@ -81,6 +85,7 @@ class Sceptic:
                 "Use more samples or importance sampling.",
                 ReliabilityWarning,
             )
+        return not unseen.any()
 
     def _probe(self) -> NDArray[np.bool_]:
         if self._flat_in_the_tails is None:

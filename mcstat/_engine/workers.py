@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import joblib
 
@@ -11,11 +10,12 @@ from mcstat._engine.measure import Chunk, ChunkMoments, Meter
 from mcstat._engine.moments import Moments
 from mcstat._engine.sampling import Sampling
 from mcstat._engine.threads import share_threads
+from mcstat._record import record
 
 _MAX_CHUNKS_PER_TASK = 16
 
 
-@dataclass(frozen=True)
+@record
 class Job:
     """All that a worker needs besides its chunks. It builds the program for its own CPU."""
 

@@ -16,6 +16,8 @@ cdef class Fill(Stage):
     cdef const double* values
     cdef Py_ssize_t n_rows
 
+    keeps_all_rows = True
+
     def __init__(self, values, out):
         self.values = self.keep_doubles(values)
         self.out = self.keep_rows(out)
@@ -39,6 +41,8 @@ cdef class RowMap(Stage):
     cdef const Py_ssize_t* rows
     cdef const Py_ssize_t* out
     cdef Py_ssize_t n_rows
+
+    keeps_all_rows = True
 
     def __init__(self, rows, out):
         self.rows = self.keep_rows(rows)

@@ -74,6 +74,8 @@ cdef class LinearMap(Stage):
     cdef Py_ssize_t* lengths
     cdef Py_ssize_t n_groups, n_in, n_out
 
+    keeps_all_rows = True
+
     def __init__(self, matrix, offsets, rows, out):
         self.n_out, self.n_in = matrix.shape
         self.n_groups = out.size // self.n_out
@@ -81,7 +83,7 @@ cdef class LinearMap(Stage):
         self.out = self.keep_rows(out)
         self.matrix = self.keep_doubles(matrix)
         self.offsets = self.keep_doubles(offsets)
-        self.lengths = <Py_ssize_t*> self.keep_rows([self.n_in] * self.n_out)
+        self.lengths = <Py_ssize_t*> self.keep([self.n_in] * self.n_out, "intp")
         cdef Py_ssize_t k
         for k in range(self.n_out):
             while self.lengths[k] > 1 and self.matrix[k * self.n_in + self.lengths[k] - 1] == 0:

@@ -2,9 +2,11 @@
 kernels = [
   'adjoint', 'arithmetic', 'basket', 'black', 'box_muller', 'boxes', 'bridge', 'cells', 'conditional', 'coupling',
   'crossing', 'gbm', 'linear', 'matching', 'mesh', 'moments', 'one_factor', 'philox', 'radical', 'regression',
-  'rejection', 'sobol', 'square_root', 'steering', 'stopping', 'summary', 'thresholds', 'transfer', 'tree',
+  'rejection', 'sobol', 'square_root', 'steering', 'stopping', 'thresholds', 'transfer', 'tree',
   'trials', 'vanilla', 'variates', 'weighted_sum',
 ]
+# These keep the books and have no loops over samples, so one build serves every instruction set.
+plain_kernels = ['dates', 'layout', 'stage', 'summary']
 
 cc = meson.get_compiler('c')
 openmp = dependency('openmp', required: get_option('openmp'))
@@ -42,17 +44,16 @@ cython = [
   '@INPUT@', '--output-file', '@OUTPUT@',
 ]
 
-# The runner has no arithmetic, so it is built once. A kernel is built for each instruction set,
-# under a name such as gbm_avx2.
-foreach kernel : ['stage'] + kernels
+# A kernel's builds have names such as gbm_avx2.
+foreach kernel : plain_kernels + kernels
   source = custom_target(
     input: kernel + '.pyx',
     output: kernel + '.c',
     depfile: kernel + '.c.dep',
     command: cython,
   )
-  variants = {'stage': []}
-  if kernel != 'stage'
+  variants = {kernel: []}
+  if kernel in kernels
     variants = {}
     foreach name, flags : instruction_sets
       variants += {f'@kernel@_@name@': flags + [f'-DPyInit_@kernel@=PyInit_@kernel@_@name@']}

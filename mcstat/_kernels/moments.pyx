@@ -5,11 +5,13 @@ matrix. Sums of powers are in units of `scale`, a power of two near the largest 
 that values of 1e-200 or 1e200 neither underflow nor overflow.
 """
 
-from libc.math cimport INFINITY, fabs
-from libc.stdint cimport int64_t
+from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memcpy
 
-from mcstat._kernels.records cimport Moments, address
+from numpy import zeros
+
+from mcstat._kernels.buffers cimport address
+from mcstat._kernels.records cimport Moments, TileEntry
 from mcstat._kernels.stage cimport MAX_WIDTH, Stage, Tile, row
 from mcstat._kernels.vmath cimport as_bits, at_least, at_most, from_bits
 
@@ -95,6 +97,8 @@ cdef class Measure(Stage):
     cdef Py_ssize_t n_outputs, record_size
     cdef bint with_co_moments
 
+    keeps_all_rows = True
+
     def __init__(self, rows, records):
         self.rows = self.keep_rows(rows)
         self.records = self.share(records)
@@ -175,21 +179,49 @@ cdef inline void merge_one(Moments* a, Moments b) noexcept nogil:
     a.high = max(a.high, b.high)
 
 
-def merge(totals, records, targets, Py_ssize_t n_outputs):
-    """Merge records[i] into totals[targets[i]], in order. A record of zeros is empty."""
+cdef void merge_record(double* into, const double* source, Py_ssize_t size, Py_ssize_t k) noexcept:
+    # A record of zeros is empty.
+    cdef Moments* a = <Moments*> into
+    cdef const Moments* b = <const Moments*> source
+    cdef Py_ssize_t j
+    if a.count == 0:
+        memcpy(a, b, size * sizeof(double))
+    elif b.count > 0:
+        if size > 8 * k:
+            merge_pairs(a, b, k)
+        for j in range(k):
+            merge_one(a + j, b[j])
+
+
+def merge(totals, records, Py_ssize_t first, Py_ssize_t n_outputs):
+    """Merge the records in order into `totals`, from number `first` on, and round again."""
     cdef double* into = <double*> address(totals)
     cdef const double* source = <const double*> address(records)
-    cdef const int64_t* target = <const int64_t*> address(targets)
-    cdef Py_ssize_t size = records.shape[1], i, j
-    cdef Moments* a
-    cdef const Moments* b
+    cdef Py_ssize_t size = records.shape[1], n_totals = len(totals), i
     for i in range(len(records)):
-        a = <Moments*> (into + target[i] * size)
-        b = <const Moments*> (source + i * size)
-        if a.count == 0:
-            memcpy(a, b, size * sizeof(double))
-        elif b.count > 0:
-            if size > 8 * n_outputs:
-                merge_pairs(a, b, n_outputs)
-            for j in range(n_outputs):
-                merge_one(a + j, b[j])
+        merge_record(into + (first + i) % n_totals * size, source + i * size, size, n_outputs)
+
+
+def merge_tiles(records, tiles, Py_ssize_t n_outputs):
+    """From a record for each of `tiles`, one for each of their streams, and the first's number."""
+    cdef const TileEntry* entries = <const TileEntry*> address(tiles)
+    cdef Py_ssize_t n = len(tiles), size = records.shape[1], first = entries[0].stream, i
+    totals = zeros((entries[n - 1].stream - first + 1, size))
+    cdef double* into = <double*> address(totals)
+    cdef const double* source = <const double*> address(records)
+    for i in range(n):
+        merge_record(into + (entries[i].stream - first) * size, source + i * size, size, n_outputs)
+    return totals, first
+
+
+def first_not_finite(records, Py_ssize_t n_outputs):
+    """The first output that has met NaN or infinity, or None."""
+    cdef const double* source = <const double*> address(records)
+    cdef Py_ssize_t size = records.shape[1], n = len(records), i, j
+    cdef const Moments* m
+    for j in range(n_outputs):
+        for i in range(n):
+            m = <const Moments*> (source + i * size) + j
+            if not (isfinite(m.mean) and isfinite(m.m4) and isfinite(m.scale)):
+                return j
+    return None

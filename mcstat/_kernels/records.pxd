@@ -1,7 +1,8 @@
-# The layout of the records of moments, which moments.pyx describes.
+# The layouts of the tables that pass between kernels.
 
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from libc.stdint cimport int64_t
 
+# One output's part of a record, which moments.pyx describes.
 cdef struct Moments:
     double count
     double mean
@@ -12,9 +13,12 @@ cdef struct Moments:
     double high
     double scale
 
-
-cdef inline void* address(array) except NULL:
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
-    PyBuffer_Release(&view)
-    return view.buf
+# One row of the table of tiles.
+cdef struct TileEntry:
+    int64_t start
+    int64_t n
+    int64_t column
+    int64_t stream
+    int64_t stratum
+    int64_t round_start
+    int64_t round_size

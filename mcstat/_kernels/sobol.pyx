@@ -23,6 +23,10 @@ cdef enum Randomization:
     DIGITAL_SHIFT
     SHIFT
 
+RANDOMIZATIONS = {
+    None: PLAIN, "owen": OWEN, "linear": LINEAR, "digital-shift": DIGITAL_SHIFT, "shift": SHIFT
+}
+
 # Some coordinates' keys, and the directions that one tile needs, as randomised 64-bit fractions.
 cdef struct Band:
     Py_ssize_t size, n_digits
@@ -115,10 +119,7 @@ cdef class SobolStage(Stage):
     def __init__(self, directions, randomize):
         self.directions = <const uint32_t*> self.keep(directions, "uint32")
         self.dimension = len(directions)
-        self.randomization = {
-            None: PLAIN, "owen": OWEN, "linear": LINEAR, "digital-shift": DIGITAL_SHIFT,
-            "shift": SHIFT,
-        }[randomize]
+        self.randomization = RANDOMIZATIONS[randomize]
 
     cdef void prepare(self, const Tile* tile, Py_ssize_t first, Band* band) noexcept nogil:
         # Multiply by a random triangular matrix (Matousek, 1998), or by the identity. Direction k

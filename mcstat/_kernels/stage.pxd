@@ -28,6 +28,7 @@ cdef struct Tile:
 cdef class Stage:
     cdef tuple _arguments
     cdef list _arrays
+    cdef readonly list kept_rows
     cdef int run(self, const Tile* tile) except -1 nogil
     cdef void* keep(self, values, dtype) except NULL
     cdef const double* keep_doubles(self, values) except NULL

@@ -1,11 +1,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mcstat._typing import FloatArray
+from mcstat._typing import FloatArray, Rows
 
 MAX_TILE_WIDTH: int
 
-class Stage: ...
+class Stage:
+    keeps_all_rows: bool
+    kept_rows: list[Rows]
 
 def cpu_instruction_sets() -> list[str]: ...
 def openmp_threads() -> int: ...

@@ -1,27 +1,20 @@
 """The base class of compiled stages, and the threaded loop that runs them over tiles."""
 
-from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.ref cimport PyObject
 from cpython.sequence cimport PySequence_Fast_ITEMS
 from cython.parallel cimport prange, threadid
-from libc.stdint cimport int64_t
 
-import numpy as np
+from numpy import array as new_array, ascontiguousarray, dtype as data_type
+
+from mcstat._kernels.buffers cimport address
+from mcstat._kernels.records cimport TileEntry
 
 cdef extern from "machine.h":
     bint mcstat_cpu_has_avx2()
     bint mcstat_cpu_has_avx512()
     int mcstat_openmp_threads()
 
-# One row of the table of tiles.
-cdef struct TileEntry:
-    int64_t start
-    int64_t n
-    int64_t column
-    int64_t stream
-    int64_t stratum
-    int64_t round_start
-    int64_t round_size
+cdef object DOUBLE = data_type("float64"), ROW = data_type("intp")
 
 MAX_TILE_WIDTH = MAX_WIDTH
 
@@ -38,24 +31,19 @@ def openmp_threads():
     return mcstat_openmp_threads()
 
 
-cdef void* address(array) except NULL:
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
-    cdef void* first = view.buf
-    PyBuffer_Release(&view)
-    return first
-
-
 cdef class Stage:
     """One step of a program: it reads some rows of a tile and writes others.
 
-    Threads share a stage, so `run` must not change it. Stages hold raw pointers because typed
-    memoryviews would multiply the build time of every kernel.
+    Threads share a stage, so `run` must not change it.
     """
+
+    # Whether `kept_rows` has every row that it touches. If so, the others need not reach it.
+    keeps_all_rows = False
 
     def __cinit__(self, *args, **kwargs):
         self._arguments = (args, kwargs)
         self._arrays = []
+        self.kept_rows = []
 
     def __reduce__(self):
         from mcstat._kernels import rebuild_stage
@@ -67,23 +55,25 @@ cdef class Stage:
 
     cdef void* keep(self, values, dtype) except NULL:
         """Point at `values` as a C-ordered array that lives as long as the stage."""
-        array = np.ascontiguousarray(values, dtype)
+        array = ascontiguousarray(values, dtype)
         self._arrays.append(array)
         return address(array)
 
     cdef const double* keep_doubles(self, values) except NULL:
-        return <const double*> self.keep(values, np.float64)
+        return <const double*> self.keep(values, DOUBLE)
 
     cdef const Py_ssize_t* keep_rows(self, rows) except NULL:
         # A copy, as builders edit their arrays of row numbers.
-        return <const Py_ssize_t*> self.keep(np.array(rows, np.intp, order="C"), np.intp)
+        array = new_array(rows, ROW, order="C")
+        self.kept_rows.append(array)
+        return <const Py_ssize_t*> address(array)
 
     cdef double* share(self, array) except NULL:
         """Point at the caller's own float64 array, strides and all, and keep it alive."""
-        if array.dtype != np.float64 or not array.flags.aligned:
+        if array.dtype != DOUBLE or not array.flags.aligned:
             raise TypeError(f"A shared array must be aligned float64, got {array.dtype}.")
         self._arrays.append(array)
-        return <double*> address(array)
+        return <double*> address(array, True)
 
 
 cdef int run_tile(
@@ -122,7 +112,7 @@ def run_tiles(list stages, tiles, Py_ssize_t first, Py_ssize_t stop, uint64_t ke
     cdef PyObject** pointers = PySequence_Fast_ITEMS(stages)
     cdef Py_ssize_t n_stages = len(stages), i
     cdef const TileEntry* entries = <const TileEntry*> address(tiles)
-    cdef double* data = <double*> address(workspace)
+    cdef double* data = <double*> address(workspace, True)
     cdef bint side_by_side = workspace.ndim == 2
     cdef Py_ssize_t stride = workspace.strides[workspace.ndim - 2] // sizeof(double)
     cdef Py_ssize_t thread_stride = workspace.strides[0] // sizeof(double)

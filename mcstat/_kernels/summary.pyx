@@ -3,9 +3,12 @@
 The arrays are tiny. This is compiled because NumPy's overhead on them would outlast a small run.
 """
 
-from libc.math cimport INFINITY, NAN, fabs, sqrt
+from libc.math cimport INFINITY, NAN, cbrt, fabs, sqrt
 
-from mcstat._kernels.records cimport Moments, address
+from numpy import empty
+
+from mcstat._kernels.buffers cimport address
+from mcstat._kernels.records cimport Moments
 
 # The columns of the table that `summarize` fills, with one row for each output.
 cdef struct Law:
@@ -132,3 +135,22 @@ def spread(factors, laws):
     cdef Py_ssize_t n = factors.shape[1], j
     for j in range(len(laws)):
         from_replicates(factor + j * n, n, law + j)
+
+
+cdef inline double skewed_reach(double t, double skewness) noexcept:
+    # Hall's (1992) cubic transformation in Willink's (2005) form, where it exceeds Student's t.
+    cdef double a = skewness / 6, root = cbrt(1 + 6 * a * (t - a))
+    cdef double reach = 3 * (t - a) / (root * (root + 1) + 1)
+    return t if reach < t else reach
+
+
+def reaches(quantiles, skewnesses):
+    """How many standard errors each interval reaches below its value, and how many above."""
+    cdef Py_ssize_t n = len(skewnesses), j
+    below, above = empty(n), empty(n)
+    cdef double* down = <double*> address(below)
+    cdef double* up = <double*> address(above)
+    cdef double t, skewness
+    for j, (t, skewness) in enumerate(zip(quantiles, skewnesses, strict=True)):
+        down[j], up[j] = skewed_reach(t, skewness), skewed_reach(t, -skewness)
+    return below, above

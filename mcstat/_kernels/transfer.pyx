@@ -12,6 +12,8 @@ cdef class Transfer(Stage):
     cdef double* array
     cdef Py_ssize_t n_rows, sample_stride, row_stride
 
+    keeps_all_rows = True
+
     def __init__(self, rows, array):
         self.rows = self.keep_rows(rows)
         self.n_rows = rows.size
@@ -36,11 +38,17 @@ cdef class Load(Transfer):
 
 
 cdef class Store(Transfer):
-    """Write `rows` to the array, in the order of the table of tiles."""
+    """Write `rows` to the array, in the order of the table of tiles, from `first_column` on."""
+
+    cdef Py_ssize_t first_column
+
+    def __init__(self, rows, array, first_column=0):
+        Transfer.__init__(self, rows, array)
+        self.first_column = first_column
 
     cdef int run(self, const Tile* tile) except -1 nogil:
         cdef Py_ssize_t stride = self.sample_stride, done = 0, i, j
-        cdef double* first = self.array + tile.column * stride
+        cdef double* first = self.array + (tile.column - self.first_column) * stride
         cdef const double* band[BAND]
         cdef const double* source
         cdef double* out

@@ -74,7 +74,7 @@ class Climb:
         if stop not in (None, "callback"):
             self.warn_unfinished(stop)
         base = self.rungs[0]
-        base.sceptic.warn_if_doubtful(base.latest, base.n_samples)
+        base.sceptic.judge(base.latest, base.n_samples)
         return self.estimate(converged=not stop and not base.sceptic.unseen(base.latest).any())
 
     def start(self) -> str | None:

@@ -151,7 +151,7 @@ class TreeValue(Integrand):
         self.n_uniforms = self.source.n_uniforms + 1  # the seed of the branches
         self.deterministic = problem.dynamics.deterministic or not self.dates
         if len(self.dates) > 1:
-            self.jumps = 0.0  # A search for them would take the branches' noise for one.
+            self.is_continuous = True  # A search for jumps would take the branches' noise for one.
 
     def with_mix(self, mix: tuple[float, float]) -> "TreeValue":
         return TreeValue(self.problem, self.n_branches, self.n_threads, mix)

@@ -1,5 +1,7 @@
 """The ``generator`` argument."""
 
+import functools
+
 from mcstat._engine.integrand import PointSource
 from mcstat._validation import check_choice, describe
 from mcstat.generators._base import PointGenerator
@@ -32,4 +34,11 @@ def resolve_generator(generator: object) -> PointGenerator:
 
 def resolve_points(generator: object) -> PointSource:
     """Check a generator, or the name of one."""
+    if isinstance(generator, str):
+        return _named_points(generator)
     return resolve_generator(generator)._source()
+
+
+@functools.cache
+def _named_points(name: str) -> PointSource:
+    return resolve_generator(name)._source()

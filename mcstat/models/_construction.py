@@ -38,7 +38,8 @@ def emit_increments(
     program: Program, construction: str, nodes: FloatArray, dynamics: Dynamics, normals: Rows
 ) -> Rows:
     """Add the stages that make unit-variance increments of shape (n_steps, n_noises)."""
-    normals = normals.reshape(len(nodes) - 1, dynamics.n_noises)
+    n_noises = dynamics.n_noises
+    normals = normals.reshape(len(nodes) - 1, n_noises)
     if not normals.size:
         return normals
     if construction == "pca":
@@ -47,7 +48,7 @@ def emit_increments(
     if construction == "bridge" and len(normals) > 1:
         increments = program.allocate(normals.shape)
         program.add(bridge.BrownianBridge(normals, *_bridge_splits(_shape_of(nodes)), increments))
-    if np.count_nonzero(dynamics.correlation) > dynamics.n_noises:
+    if n_noises > 1 and np.count_nonzero(dynamics.correlation) > n_noises:
         increments = program.linear(cholesky(dynamics.correlation), increments)
     return increments
 

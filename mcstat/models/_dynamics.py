@@ -2,12 +2,12 @@
 
 import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
 
 from mcstat._engine.program import Program
+from mcstat._record import record
 from mcstat._typing import FloatArray, Rows
 from mcstat.models._laws import Bridge, Transition
 from mcstat.models._lognormal import Lognormal
@@ -19,7 +19,7 @@ from mcstat.models._timeline import merge_times, subdivide
 Quantity = Literal["price", "short rate", "state"]
 
 
-@dataclass(frozen=True)
+@record
 class Noise:
     """What drives the steps of one path."""
 

@@ -1,5 +1,7 @@
 """Geometric Brownian motion."""
 
+import functools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -97,11 +99,11 @@ class GbmDynamics(Dynamics):
         self.initial_values = law.spot
         self.is_vector = is_vector
         self.correlation = law.correlation
-        self.noise_scales = law.volatility.levels.max(axis=0)
+        self.noise_scales = functools.reduce(np.maximum, law.volatility.levels)
         self.max_step = max_step
         self.scheme = scheme
         self.exact = scheme == "exact"
-        self.deterministic = not np.count_nonzero(self.noise_scales)
+        self.deterministic = not any(self.noise_scales.tolist())
         if self.n_assets > 1:
             # Across a change of volatilities, the increments would have another correlation.
             self.breakpoints = law.volatility.starts[1:]
@@ -110,7 +112,7 @@ class GbmDynamics(Dynamics):
     def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
         law = self.lognormal
         variances = law.step_variances(nodes)
-        drifts = differences(law.growth(nodes)) - (variances / 2 if self.exact else 0)
+        drifts = differences(law.growth(nodes)) - (0.5 * variances if self.exact else 0.0)
         moves = (np.sqrt(variances), noise.increments)
         values = emit_growth(program, state.values, moves, drifts, self.scheme)
         return PathRows(nodes, values, values[:, :0], self.discount(nodes), None, self.is_vector)

@@ -1,13 +1,14 @@
 """What a model can say about its own law, for the methods that use more than its paths."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
+from mcstat._record import record
 from mcstat._typing import FloatArray
 
 
-@dataclass(frozen=True)
+@record
 class Bridge:
     """Between two nodes, each value moves as a Brownian bridge, or nearly so."""
 
@@ -17,7 +18,7 @@ class Bridge:
     times: FloatArray = field(default_factory=lambda: np.empty(0))
 
 
-@dataclass(frozen=True)
+@record
 class Transition:
     """The law of the values at a later time, as a mixture of normal laws.
 

@@ -1,19 +1,19 @@
 """The law of geometric Brownian motion, for the methods that can use a closed form."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._linalg import check_correlation
+from mcstat._record import record
 from mcstat._typing import FloatArray
 from mcstat._validation import warn_if_percentage
 from mcstat.models._piecewise import Curve
-from mcstat.models._timeline import merge_times
+from mcstat.models._timeline import differences, merge_times
 
 
-@dataclass(frozen=True)
+@record
 class Lognormal:
     """Correlated lognormal prices. Results have the shape of `times` and then an axis of assets."""
 
@@ -69,12 +69,12 @@ class Lognormal:
 
     def variance(self, times: ArrayLike) -> FloatArray:
         """The variance of the log price."""
-        return Curve(self.volatility.starts, self.volatility.levels**2).integral(times)
+        levels = self.volatility.levels
+        return Curve(self.volatility.starts, levels * levels).integral(times)
 
     def step_variances(self, nodes: FloatArray) -> FloatArray:
         """The variance of the change in the log price from each node to the next."""
-        variances = self.variance(nodes)
-        return np.maximum(variances[1:] - variances[:-1], 0)
+        return np.maximum(differences(self.variance(nodes)), 0.0)
 
     def covariance(self, times: ArrayLike) -> FloatArray:
         """The covariance of the log prices, with two axes of assets."""

@@ -1,18 +1,19 @@
 """Paths inside a program: the rows that hold them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._engine.program import NO_ROWS, Program
+from mcstat._record import record
 from mcstat._typing import FloatArray, Rows
 from mcstat.models._paths import Paths
 from mcstat.models._timeline import locate
 
 
-@dataclass(frozen=True)
+@record
 class State:
     """The rows of a model's Markov state at one time."""
 
@@ -20,7 +21,7 @@ class State:
     factors: Rows  # (n_factors,)
 
 
-@dataclass(frozen=True)
+@record
 class PathRows:
     """One path. It always has an axis of assets and one of factors.
 
@@ -38,7 +39,7 @@ class PathRows:
 
     def at(self, times: ArrayLike) -> Self:
         """The path at some of its times."""
-        positions = locate(np.atleast_1d(times), self.times)
+        positions = locate(np.array(times, ndmin=1), self.times)
         random_discount = None if self.random_discount is None else self.random_discount[positions]
         return replace(
             self,

@@ -1,14 +1,16 @@
 """Parameters that change with time, in steps."""
 
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._base import Component
+from mcstat._record import record
 from mcstat._typing import FloatArray
-from mcstat._validation import check_array, check_times
+from mcstat._validation import check_array, check_float, check_times
+
+_TODAY = np.zeros(1)
 
 
 class Piecewise(Component):
@@ -32,7 +34,7 @@ class Piecewise(Component):
         self.values = values
 
 
-@dataclass(frozen=True)
+@record
 class Curve:
     """A checked step function of time. ``levels[i]`` holds from ``starts[i]``; the first is 0."""
 
@@ -42,6 +44,9 @@ class Curve:
     @classmethod
     def checked(cls, name: str, value: object, n_assets: int | None, **bounds: Any) -> Self:
         """From a `Piecewise` or a constant, with an axis of assets unless `n_assets` is None."""
+        if type(value) is float or type(value) is int:
+            level = check_float(name, value, **bounds)
+            return cls(_TODAY, np.array([level if n_assets is None else [level] * n_assets]))
         axes = (0,) if n_assets is None else (0, 1)
         if isinstance(value, Piecewise):
             times = check_times(f"{name}.times", value.times)
@@ -55,7 +60,7 @@ class Curve:
                 )
             starts = np.concatenate([[0.0], times[:-1]])
         else:
-            starts, levels = np.zeros(1), check_array(name, value, ndim=axes, **bounds)[None]
+            starts, levels = _TODAY, check_array(name, value, ndim=axes, **bounds)[None]
         if n_assets is None:
             return cls(starts, levels)
         if levels.ndim == 1:

@@ -1,6 +1,6 @@
 """From draws to paths."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from mcstat._engine.integrand import Draws
 from mcstat._engine.program import Program
 from mcstat._engine.threads import check_n_threads
 from mcstat._engine.tiles import Span
+from mcstat._record import record
 from mcstat._typing import FloatArray, Rows
 from mcstat.models._construction import choose_construction, emit_increments
 from mcstat.models._dynamics import Dynamics, Noise
@@ -17,7 +18,7 @@ from mcstat.models._path_rows import PathRows, State
 from mcstat.models._paths import Paths
 
 
-@dataclass(frozen=True)
+@record
 class PathSource:
     """A model on a grid of steps, with a construction."""
 

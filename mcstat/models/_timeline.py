@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcstat._kernels import dates
 from mcstat._typing import FloatArray, IntArray
 from mcstat._validation import TIME_TOLERANCE
 
@@ -18,17 +19,14 @@ def differences(levels: FloatArray) -> FloatArray:
 
 def merge_times(groups: Iterable[ArrayLike]) -> FloatArray:
     """All the times in order, each once."""
-    times = np.concatenate([(-np.inf,), *groups], axis=None, dtype=np.float64)
-    times.sort()
-    return times[1:][differences(times) > TIME_TOLERANCE]
+    return dates.merge(list(groups), TIME_TOLERANCE)
 
 
 def locate(wanted: ArrayLike, times: FloatArray) -> IntArray:
     """The position in `times` of each of `wanted`, all of which must be there."""
-    dates = np.asarray(wanted)
-    positions = times[:-1].searchsorted(dates - 2 * TIME_TOLERANCE)
-    if np.count_nonzero(abs(times[positions] - dates) > 2 * TIME_TOLERANCE):
-        raise ValueError(f"The paths have times {times}, which do not include all of {dates}.")
+    positions = dates.find(wanted, times, 2 * TIME_TOLERANCE)
+    if positions is None:
+        raise ValueError(f"The paths have times {times}, which do not include all of {wanted!r}.")
     return positions
 
 

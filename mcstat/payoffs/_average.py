@@ -1,16 +1,16 @@
 """A weighted sum or product of prices: the underlying of vanillas, Asians and baskets."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from mcstat._engine.program import Program
+from mcstat._record import record
 from mcstat._typing import FloatArray, Rows
 from mcstat.models._path_rows import PathRows
 
 
-@dataclass(frozen=True)
+@record
 class Average:
     """``offset + sum(weights * prices)``, or if geometric, ``exp`` of that sum over log prices."""
 
@@ -21,7 +21,7 @@ class Average:
 
     @classmethod
     def of_one_price(cls, time: float) -> Self:
-        return cls(np.array([time]), np.ones((1, 1)))
+        return cls(np.array([time]), np.array([[1.0]]))
 
     def emit(self, program: Program, path: PathRows) -> Rows:
         prices = path.at(self.times).values.ravel()

@@ -1,6 +1,5 @@
 """A payoff with its terms checked: what the rest of the package works with."""
 
-import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Self
@@ -55,8 +54,8 @@ class Claim(ABC):
 
     def replace(self, **attributes: Any) -> Self:
         """A copy with some attributes changed."""
-        other = copy.copy(self)
-        vars(other).update(attributes)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **attributes)
         return other
 
     def bind(self, dynamics: Dynamics) -> "Claim":

@@ -40,23 +40,21 @@ class Pricing(Integrand):
 
     def __init__(self, source: PathSource, claims: Sequence[Claim], *, is_list: bool) -> None:
         self.source = source
-        self.claims = tuple(claim.on_grid(source.nodes) for claim in claims)
+        self.claims = tuple([claim.on_grid(source.nodes) for claim in claims])
         self.is_list = is_list
         self.n_normals = source.n_normals
-        self.n_uniforms = source.n_uniforms + max(claim.n_uniforms for claim in self.claims)
-        exact = source.dynamics.exact and all(claim.exact for claim in claims)
+        dynamics, n_shared, deterministic = source.dynamics, 0, []
+        exact, continuous = dynamics.exact, True
+        for claim in self.claims:
+            n_shared = max(n_shared, claim.n_uniforms)
+            exact, continuous = exact and claim.exact, continuous and bool(claim.lipschitz)
+            known = np.empty(claim.shape or 1, dtype=bool)
+            known[:] = dynamics.deterministic or not claim.times[-1] or claim.deterministic
+            deterministic.append(known)
+        self.n_uniforms = source.n_uniforms + n_shared
         self.bias = "none" if exact else "discretisation"
-        if all(claim.lipschitz for claim in claims):
-            self.jumps = 0.0
-        self.deterministic = np.concatenate(
-            [
-                np.full(
-                    claim.shape or 1,
-                    source.dynamics.deterministic or not claim.times[-1] or claim.deterministic,
-                )
-                for claim in claims
-            ]
-        )
+        self.is_continuous = continuous
+        self.deterministic = np.concatenate(deterministic)
 
     @classmethod
     def of(cls, model: Model, payoff: object, construction: object, points: PointSource) -> Self:

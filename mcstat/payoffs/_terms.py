@@ -1,7 +1,6 @@
 """The terms that many contracts share: strike, maturity, kind and schedules."""
 
 import numbers
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import NDArray
 
 from mcstat._engine.program import Program, spread
 from mcstat._kernels import vanilla
+from mcstat._record import record
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import (
     check_array,
@@ -22,7 +22,7 @@ from mcstat.models._dynamics import Dynamics
 from mcstat.models._timeline import MAX_STEPS
 
 
-@dataclass(frozen=True)
+@record
 class Terms:
     """A call or a put."""
 
@@ -48,19 +48,20 @@ class Terms:
 
     def check_strike(self, dynamics: Dynamics) -> None:
         """Refuse a negative strike on a price, which is a slip. Rates and states may have one."""
-        if dynamics.quantity == "price" and self.strike.min() < 0:
+        if dynamics.quantity == "price" and min(self.strike.flat) < 0:
             check_array("strike", self.strike, at_least=0)
 
-    def never_pays(self, dynamics: Dynamics) -> NDArray[np.bool_]:
+    def never_pays(self, dynamics: Dynamics) -> bool | NDArray[np.bool_]:
         """Check the strikes against the model's values, and mark those that they cannot reach."""
         self.check_strike(dynamics)
-        return (self.strike == 0) & (self.sign < 0 and dynamics.quantity == "price")
+        return self.sign < 0 and dynamics.quantity == "price" and self.strike == 0
 
     def _emit(
         self, stage: "type[vanilla.OptionPayout]", program: Program, underlying: Rows
     ) -> Rows:
-        underlying = underlying + np.zeros(self.strike.shape, dtype=np.intp)
-        out = program.allocate(np.shape(underlying))
+        if self.strike.ndim:
+            underlying = underlying + np.zeros(self.strike.shape, dtype=np.intp)
+        out = program.allocate(underlying.shape)
         program.add(stage(underlying, spread(self.strike, out.shape), self.sign, out))
         return out
 

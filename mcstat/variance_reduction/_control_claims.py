@@ -1,11 +1,10 @@
 """The claims that serve only as controls, and the paths that they need."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from mcstat._engine.integrand import Draws
 from mcstat._engine.program import NO_ROWS, Program
+from mcstat._record import record
 from mcstat._typing import FloatArray, Rows
 from mcstat.models._dynamics import Dynamics, Noise
 from mcstat.models._path_rows import PathRows, State
@@ -18,7 +17,7 @@ from mcstat.payoffs._path_payoff import PythonClaim
 from mcstat.payoffs._terms import Terms
 
 
-@dataclass(frozen=True)
+@record
 class DrivenPath(PathRows):
     """A path that remembers the Brownian increments of its steps."""
 

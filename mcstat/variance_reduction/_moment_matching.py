@@ -135,6 +135,6 @@ class _Matched(Wrapper):
         meter = Meter(program, scores, moments, key, self.sampling.n_threads)
         for chunk in meter.chunks(span):
             measured = meter.measure(chunk)
-            moments.absorb(measured.records, measured.streams)
+            moments.absorb(*measured)
         deviations = moments.scale * np.sqrt(moments.m2 / len(span.ranges[0]))
         return moments.mean.copy(), 1 / np.where(deviations > 0, deviations, 1.0)

@@ -22,7 +22,7 @@ def mean_and_error(start):
     meter = Meter(*build(pricing, points), moments, 0, None)
     for chunk in meter.chunks(Span.of(N, start=start)):
         measured = meter.measure(chunk)
-        moments.absorb(measured.records, measured.streams)
+        moments.absorb(*measured)
     assert moments.count.item() == N
     return moments.mean.item(), (moments.scale * np.sqrt(moments.m2) / N).item()
 

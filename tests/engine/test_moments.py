@@ -23,7 +23,7 @@ def measure(samples, cuts=(), order=None):
     for piece in order or range(len(edges) - 1):
         for chunk in meter.chunks(Span.of(edges[piece + 1] - edges[piece], start=edges[piece])):
             measured = meter.measure(chunk)
-            total.absorb(measured.records, measured.streams)
+            total.absorb(*measured)
     return total
 
 
@@ -63,7 +63,7 @@ def test_counts_past_two_to_the_32_stay_exact():
     samples = np.random.default_rng(2).normal(5, 1, 1024)
     moments = measure(samples)
     for _ in range(24):
-        moments.absorb(moments.records.copy(), np.zeros(1, dtype=np.int64))
+        moments.absorb(moments.records.copy())
     summary = summarize(moments, np.ones(1), independent=True)
     assert moments.count[0, 0] == 2**34
     assert_allclose(summary.standard_error, samples.std() / 2**17, rtol=1e-9)

@@ -1,0 +1,45 @@
+"""From the compiled stages that open a program to its first Python stage.
+
+Python needs a whole batch, and the rows of a wide batch do not fit in the cache. So the opening
+stages run tile by tile, as in a compiled program, and only the rows that are read later leave it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcstat._engine.program import NO_ROWS, PythonStage
+from mcstat._kernels import transfer
+from mcstat._kernels.stage import Stage
+from mcstat._typing import FloatArray, Rows
+
+
+def rows_to_carry(
+    first: PythonStage, later: Sequence[Stage | PythonStage], n_rows: int
+) -> Rows | None:
+    """The rows from before `first` that `later` stages may read, if they are known to be few."""
+    read, written = np.zeros((2, n_rows), dtype=bool)
+    written[first.outputs] = True
+    for stage in later:
+        if isinstance(stage, PythonStage):
+            inputs, outputs = stage.inputs, stage.outputs
+        elif stage.keeps_all_rows:
+            inputs, outputs = tuple(stage.kept_rows), NO_ROWS
+        else:
+            return None
+        for rows in inputs:
+            read[rows] |= ~written[rows]
+        written[outputs] = True
+    return np.flatnonzero(read) if 4 * np.count_nonzero(read) <= n_rows else None
+
+
+def copy_out(
+    groups: Sequence[Rows], first_column: int, n_samples: int
+) -> tuple[list[FloatArray], list[Stage]]:
+    """An array (*rows.shape, n_samples) for each group of rows, and the stages that fill them."""
+    arrays = [np.empty((*rows.shape, n_samples)) for rows in groups]
+    return arrays, [
+        transfer.Store(rows, array.reshape(rows.size, n_samples).T, first_column)
+        for rows, array in zip(groups, arrays, strict=True)
+        if rows.size
+    ]

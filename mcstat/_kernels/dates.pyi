@@ -1,0 +1,6 @@
+from numpy.typing import ArrayLike
+
+from mcstat._typing import FloatArray, IntArray
+
+def merge(groups: list[ArrayLike], tolerance: float) -> FloatArray: ...
+def find(wanted: ArrayLike, times: FloatArray, tolerance: float) -> IntArray | None: ...
