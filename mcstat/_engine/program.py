@@ -7,7 +7,7 @@ dates or assets at no cost. A stage overwrites only rows that its own builder al
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,6 +58,7 @@ class Program:
         self.n_rows = 0
         self.cost = 0.0
         self._next_row = 0
+        self._shared: dict[Hashable, Rows] = {}
 
     def allocate(self, shape: tuple[int, ...] = ()) -> Rows:
         """Reserve new rows. Each counts one unit of cost."""
@@ -75,9 +76,15 @@ class Program:
     @contextlib.contextmanager
     def scratch(self) -> Iterator[None]:
         """Rows allocated inside this block are free for reuse after it."""
-        mark = self._next_row
+        before = self._next_row, dict(self._shared)
         yield
-        self._next_row = mark
+        self._next_row, self._shared = before
+
+    def share(self, key: Hashable, emit: Callable[[], Rows]) -> Rows:
+        """The rows of `emit`, which runs once for all who ask by `key`. None may overwrite them."""
+        if key not in self._shared:
+            self._shared[key] = emit()
+        return self._shared[key]
 
     def add(self, stage: Stage | PythonStage, *, cost: float = 0.0) -> None:
         """Append a stage. `cost` is its work beyond writing its new rows once."""

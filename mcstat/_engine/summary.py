@@ -53,7 +53,8 @@ def _student_quantile(level: float, degrees_of_freedom: float) -> float:
 
 def ratio(numerator: FloatArray, denominator: FloatArray, otherwise: float = 0.0) -> FloatArray:
     """``numerator / denominator``, or `otherwise` where the denominator is not positive."""
-    out = np.full(np.shape(numerator), otherwise)
+    out = np.empty(np.shape(numerator))
+    out.fill(otherwise)
     return np.divide(numerator, denominator, out=out, where=denominator > 0)
 
 

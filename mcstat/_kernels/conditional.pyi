@@ -5,7 +5,7 @@ class NormalIntegral(Stage):
     def __init__(
         self,
         amounts: Rows,
-        signs: FloatArray,
+        weights: FloatArray,
         loadings: FloatArray,
         constants: FloatArray,
         sign: float,

@@ -3,7 +3,16 @@
 from libc.math cimport fabs, sqrt
 
 from mcstat._kernels.stage cimport MAX_WIDTH, Stage, Tile, row
-from mcstat._kernels.vmath cimport at_least, at_most, exp, log, normal_cdf, normal_quantiles
+from mcstat._kernels.vmath cimport (
+    at_least,
+    at_most,
+    exp,
+    log,
+    multiply_by_exp,
+    normal_cdf,
+    normal_cdfs,
+    normal_quantiles,
+)
 
 cdef enum:
     HALLEY_ROUNDS = 12  # Bisection finishes whatever these leave.
@@ -23,24 +32,25 @@ cdef inline double interior(double u) noexcept nogil:
 cdef class NormalIntegral(Stage):
     """Integrate over a standard normal x on the side of the root of an increasing sum.
 
-    The sum is ``constant + sum(signs * amounts * exp(loadings * x))``, for each of `constants`.
-    `amounts` are rows. The side is where `sign` times the sum is positive. `chances` gets its
-    probability, and `means` the integral over it of the sum without the constant. No negative term
-    may have a larger loading than a positive one, so that there is one root at most.
+    The sum is ``constant + sum(weights * amounts * exp(loadings * x))``, for each of `constants`.
+    `amounts` are positive rows. The side is where `sign` times the sum is positive. `chances` gets
+    its probability, and `means` the integral over it of the sum without the constant. No negative
+    term may have a larger loading than a positive one, so that there is one root at most.
     """
 
     cdef const Py_ssize_t* amounts
     cdef const Py_ssize_t* chances
     cdef const Py_ssize_t* means
-    cdef const double* signs
+    cdef const double* weights
     cdef const double* loadings
     cdef const double* constants
     cdef Py_ssize_t n_terms, n_constants
     cdef double sign, reach
+    cdef bint all_positive
 
-    def __init__(self, amounts, signs, loadings, constants, sign, chances, means):
+    def __init__(self, amounts, weights, loadings, constants, sign, chances, means):
         self.amounts = self.keep_rows(amounts)
-        self.signs = self.keep_doubles(signs)
+        self.weights = self.keep_doubles(weights)
         self.loadings = self.keep_doubles(loadings)
         self.constants = self.keep_doubles(constants)
         self.chances = self.keep_rows(chances)
@@ -48,28 +58,37 @@ cdef class NormalIntegral(Stage):
         self.n_terms = amounts.size
         self.n_constants = chances.size
         self.sign = sign
+        self.all_positive = weights.min() > 0
         self.reach = 39.0 + abs(loadings).max()  # Beyond this, every tail underflows.
 
     cdef int run(self, const Tile* tile) except -1 nogil:
-        cdef double[MAX_WIDTH] root
+        cdef double[MAX_WIDTH] root, share
         cdef const double* amount
         cdef double* chance
         cdef double* mean
         cdef double sign = self.sign, loading, factor
-        cdef Py_ssize_t i, j, k
+        cdef Py_ssize_t n = tile.n, i, j, k
+        cdef bint has_root
         for k in range(self.n_constants):
-            self.solve(tile, self.constants[k], root)
             chance = row(tile, self.chances[k])
             mean = row(tile, self.means[k])
-            for i in range(tile.n):
-                chance[i] = normal_cdf(-sign * root[i])
+            has_root = self.constants[k] < 0.0 or not self.all_positive
+            if has_root:
+                self.solve(tile, self.constants[k], root)
+                normal_cdfs(0.0, -sign, root, chance, n)
+            else:
+                for i in range(n):
+                    chance[i] = share[i] = 1.0 if sign > 0.0 else 0.0
+            for i in range(n):
                 mean[i] = 0.0
             for j in range(self.n_terms):
                 amount = row(tile, self.amounts[j])
                 loading = self.loadings[j]
-                factor = self.signs[j] * exp(0.5 * loading * loading)
-                for i in range(tile.n):
-                    mean[i] += factor * amount[i] * normal_cdf(sign * (loading - root[i]))
+                factor = self.weights[j] * exp(0.5 * loading * loading)
+                if has_root:
+                    normal_cdfs(sign * loading, -sign, root, share, n)
+                for i in range(n):
+                    mean[i] += factor * amount[i] * share[i]
         return 0
 
     cdef void solve(self, const Tile* tile, double constant, double* x) noexcept nogil:
@@ -121,9 +140,10 @@ cdef class NormalIntegral(Stage):
         self, const Tile* tile, double constant, const double* x, Side* sides
     ) noexcept nogil:
         # At x, or with no exponentials at zero.
+        cdef double[MAX_WIDTH] grown
         cdef const double* amount
         cdef Side* side
-        cdef double loading, term
+        cdef double loading, size, term
         cdef Py_ssize_t n = tile.n, i, j
         for j in range(2):
             side = sides + j
@@ -133,20 +153,16 @@ cdef class NormalIntegral(Stage):
                 side.slope[i] = side.curve[i] = 0.0
         for j in range(self.n_terms):
             amount = row(tile, self.amounts[j])
-            side = sides + (self.signs[j] > 0.0)
+            side = sides + (self.weights[j] > 0.0)
             loading = self.loadings[j]
-            if x == NULL:
-                for i in range(n):
-                    add_term(side, i, amount[i], loading)
-            else:
-                for i in range(n):
-                    add_term(side, i, amount[i] * exp(loading * x[i]), loading)
-
-
-cdef inline void add_term(Side* side, Py_ssize_t i, double term, double loading) noexcept nogil:
-    side.total[i] += term
-    side.slope[i] += loading * term
-    side.curve[i] += loading * loading * term
+            size = fabs(self.weights[j])
+            if x != NULL:
+                multiply_by_exp(amount, 0.0, loading, x, grown, n)
+                amount = grown
+            for i in range(n):
+                side.total[i] += size * amount[i]
+                side.slope[i] += size * loading * amount[i]
+                side.curve[i] += size * loading * loading * amount[i]
 
 
 cdef inline double normal_mass(double low, double high) noexcept nogil:

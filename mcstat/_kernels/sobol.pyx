@@ -63,7 +63,10 @@ cdef inline void fill_points(
     cdef Word head = point_at(directions, start)
     cdef Py_ssize_t done = 0, digit, i
     for i in range(BLOCK):
-        pattern[i] = point_at(directions, i)
+        pattern[i] = 0
+    for digit in range(BLOCK_DIGITS):
+        for i in range(BLOCK):
+            pattern[i] ^= directions[digit] & (<Word> 0 - <Word> ((i ^ i >> 1) >> digit & 1))
     while True:
         for i in range(BLOCK):
             out[done + i] = pattern[i] ^ head

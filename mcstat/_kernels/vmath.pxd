@@ -135,12 +135,31 @@ cdef inline double normal_pdf(double x) noexcept nogil:
     return 0.3989422804014327 * exp(-0.5 * x * x)
 
 
+cdef inline double scaled_tail(double x) noexcept nogil:
+    # cdf(-|x|) exp(x^2 / 2)
+    cdef double t = 5.0 / (5.0 + at_most(fabs(x), 40.0))
+    return t * scaled_normal_tail(t)
+
+
+cdef inline double cdf_from_tail(double x, double scaled) noexcept nogil:
+    cdef double tail = exp(-0.5 * x * x) * scaled
+    return 1.0 - tail if x > 0.0 else tail
+
+
 cdef inline double normal_cdf(double x) noexcept nogil:
     # The lower tail keeps its relative accuracy until it underflows.
-    cdef double z = at_most(fabs(x), 40.0)
-    cdef double t = 5.0 / (5.0 + z)
-    cdef double tail = exp(-0.5 * z * z) * (t * scaled_normal_tail(t))
-    return 1.0 - tail if x > 0.0 else tail
+    return cdf_from_tail(x, scaled_tail(x))
+
+
+cdef inline void normal_cdfs(
+    double offset, double slope, const double* x, double* out, Py_ssize_t n
+) noexcept nogil:
+    # At offset + slope * x, in two short loops, which run faster than one. `out` must not be `x`.
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = scaled_tail(offset + slope * x[i])
+    for i in range(n):
+        out[i] = cdf_from_tail(offset + slope * x[i], out[i])
 
 
 cdef inline double tail_normal_quantile(double u) noexcept nogil:

@@ -1,6 +1,5 @@
 """Conditional Monte Carlo."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -106,10 +105,10 @@ class Conditioning(Technique):
         if np.all(problem.deterministic):
             self.methods_ = [None] * len(problem.claims)
             return unchanged
-        layer = functools.partial(_condition, n_payoffs=len(problem.claims))
-        claims = layer(problem).claims
+        conditioned = _condition(problem)
+        claims = conditioned.claims
         self.methods_ = [c.method if isinstance(c, Conditioned) else None for c in claims]
-        return layer
+        return lambda other: conditioned if other is problem else _with_controls(conditioned, other)
 
 
 def _price_of(given: Any, problem: Pricing) -> Pricing:
@@ -139,20 +138,32 @@ def _question_mean(plain: Integrand, conditioned: Integrand, pilot: Pilot) -> No
         )
 
 
-def _condition(problem: Integrand, n_payoffs: int) -> Pricing:
-    """The built-in methods. The claims after the first `n_payoffs` are controls."""
-    assert isinstance(problem, Pricing)
+def _condition(problem: Pricing) -> Pricing:
+    """The built-in methods."""
     source, dynamics = problem.source, problem.source.dynamics
     if given := dynamics.conditional():
         source = PathSource(given, source.nodes, source.construction)
         claims = [_given_factors(claim, dynamics.name) for claim in problem.claims]
     elif dynamics.lognormal and dynamics.exact:
-        payoffs = [_under_gbm(claim, dynamics.lognormal) for claim in problem.claims[:n_payoffs]]
-        if not any(isinstance(claim, Conditioned) for claim in payoffs):
-            raise _no_method(f"this {payoffs[0].name} under GBM")
-        claims = payoffs + [_like(payoffs, claim) for claim in problem.claims[n_payoffs:]]
+        claims = [_under_gbm(claim, dynamics.lognormal) for claim in problem.claims]
+        if not any(isinstance(claim, Conditioned) for claim in claims):
+            raise _no_method(f"this {claims[0].name} under GBM")
     else:
         raise _no_method(f"{dynamics.name}{' with this scheme' * bool(dynamics.lognormal)}")
+    return _standing_for(problem, source, claims)
+
+
+def _with_controls(conditioned: Pricing, extended: Integrand) -> Pricing:
+    """For a problem that has the payoffs of `conditioned`, and then controls."""
+    assert isinstance(extended, Pricing)
+    if extended.source.dynamics is not conditioned.source.dynamics:  # given its factors
+        return _condition(extended)
+    payoffs = conditioned.claims
+    controls = [_like(payoffs, claim) for claim in extended.claims[len(payoffs) :]]
+    return _standing_for(extended, extended.source, [*payoffs, *controls])
+
+
+def _standing_for(problem: Pricing, source: PathSource, claims: Sequence[Claim]) -> Pricing:
     conditioned = Pricing(source, claims, is_list=problem.is_list)
     # Factors that never vary leave nothing random, unless a claim has draws of its own.
     has_draws = [np.full(claim.shape or 1, claim.n_uniforms > 0) for claim in conditioned.claims]

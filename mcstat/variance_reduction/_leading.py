@@ -4,6 +4,7 @@ Given everything else, each price is a known amount times ``exp(loading * x)`` f
 normal x. If the average rises with x, the option's mean over x has a closed form around one root.
 """
 
+import functools
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -14,7 +15,7 @@ from mcstat._kernels import conditional
 from mcstat._typing import FloatArray, Rows
 from mcstat.models._lognormal import Lognormal
 from mcstat.models._path_rows import PathRows
-from mcstat.models._timeline import locate, merge_times
+from mcstat.models._timeline import differences, locate, merge_times
 from mcstat.payoffs._average import Average
 from mcstat.payoffs._basket import BasketClaim
 from mcstat.payoffs._claim import Claim
@@ -24,7 +25,7 @@ from mcstat.variance_reduction._scores import emit_moved
 _ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Direction:
     """The standard normal variable ``sum(weights * log prices) + offset``."""
 
@@ -42,7 +43,15 @@ class Direction:
         raw = cls(law, times, weights / size)
         variance = (raw.weights * raw.loadings(times)).sum()
         varies = variance > _ROUNDING * law.variance(times[-1]).max()
-        return cls(law, times, raw.weights / np.sqrt(variance)) if varies else None
+        if not varies:
+            return None
+        unit = cls(law, times, raw.weights / np.sqrt(variance))
+        unit._loadings[times.tobytes()] = raw.loadings(times) / np.sqrt(variance)
+        return unit
+
+    @functools.cached_property
+    def offset(self) -> float:
+        return -(self.weights * mean_logs(self.law, self.times)).sum()
 
     def loadings(self, times: FloatArray) -> FloatArray:
         """The covariance of the variable with each log price, of shape (n_times, n_assets)."""
@@ -55,17 +64,20 @@ class Direction:
         nodes = merge_times([self.times, times])
         weights = np.zeros((len(nodes), self.weights.shape[1]))
         weights[locate(self.times, nodes)] = self.weights
-        steps = np.diff(self.law.covariance(nodes), axis=0, prepend=0)
+        steps = differences(self.law.covariance(np.append(0.0, nodes)))
         moves = np.einsum("tij,tj->ti", steps, weights[::-1].cumsum(axis=0)[::-1])
         return moves.cumsum(axis=0)[locate(times, nodes)]
 
     def emit_logs_at_zero(self, program: Program, path: PathRows, times: FloatArray) -> Rows:
         """The log prices at `times` on the path that has the variable at zero."""
+        key = self, times.tobytes(), path.values.tobytes()
+        return program.share(key, lambda: self._emit_logs_at_zero(program, path, times))
+
+    def _emit_logs_at_zero(self, program: Program, path: PathRows, times: FloatArray) -> Rows:
         nodes = merge_times([self.times, times])
         logs = program.apply("log", path.at(nodes).values)
-        offset = -(self.weights * mean_logs(self.law, self.times)).sum()
-        x = program.linear(self.weights.ravel(), logs[locate(self.times, nodes)].ravel(), offset)
-        wanted = logs[locate(times, nodes)]
+        own, wanted = logs[locate(self.times, nodes)], logs[locate(times, nodes)]
+        x = program.linear(self.weights.ravel(), own.ravel(), self.offset)
         return emit_moved(program, wanted, x, -self.loadings(times))
 
 
@@ -85,13 +97,13 @@ class AlongDirection(Conditioned):
         self._average = average = _average_of(claim)
         self._used = average.weights != 0
         loadings = direction.loadings(average.times)
-        self._signs = np.sign(average.weights[self._used])
+        self._weights = average.weights[self._used]
         self._loadings = loadings[self._used]
         self._constants = average.offset - self.option.strike
         if average.geometric:
             self._loadings = np.array([(average.weights * loadings).sum()])
         if average.geometric or _is_extreme(claim):
-            self._signs, self._loadings = np.ones(1), self._loadings[:1]
+            self._weights, self._loadings = np.ones(1), self._loadings[:1]
             self._constants = -self.option.strike
         self.is_exact = (average.geometric or self._used.sum() == 1) and self._explains_all()
         self.deterministic = self.is_exact or claim.deterministic
@@ -100,7 +112,7 @@ class AlongDirection(Conditioned):
     def rises(self) -> bool:
         """Whether the average crosses each strike once at most, and upwards."""
         # A constant is a term with no loading.
-        signs = np.append(self._signs, self._constants)
+        signs = np.append(self._weights, self._constants)
         loadings = np.append(self._loadings, 0 * self._constants)
         gap = loadings[signs > 0].min(initial=np.inf) - loadings[signs < 0].max(initial=-np.inf)
         return bool(gap >= -_ROUNDING and np.abs(loadings).max() > _ROUNDING)
@@ -108,9 +120,8 @@ class AlongDirection(Conditioned):
     def emit_amounts(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
         amounts = self._emit_terms(program, path)
         chances, means = program.allocate(self.shape), program.allocate(self.shape)
-        stage = conditional.NormalIntegral(
-            amounts, self._signs, self._loadings, self._constants, self.option.sign, chances, means
-        )
+        terms = amounts, self._weights, self._loadings, self._constants
+        stage = conditional.NormalIntegral(*terms, self.option.sign, chances, means)
         program.add(stage, cost=self._constants.size * (8 * amounts.size + 20))
         return self.emit_payout(program, chances, means, self._constants + self.option.strike)
 
@@ -123,11 +134,10 @@ class AlongDirection(Conditioned):
         if average.geometric:
             log = program.linear(average.weights.reshape(1, -1), logs.ravel(), average.offset)
             return program.apply("exp", log, out=log)
-        prices = program.apply("exp", logs, out=logs)
+        prices = program.share(("exp", logs.tobytes()), lambda: program.apply("exp", logs))
         if isinstance(self.claim, BasketClaim) and self.claim.is_extreme:
             return self.claim.emit_underlying(program, prices)
-        used = prices[self._used]
-        return program.affine(used, np.abs(average.weights[self._used]), out=used)
+        return prices[self._used]
 
     def _explains_all(self) -> bool:
         """Whether the log of the one term is a function of the variable alone."""

@@ -30,10 +30,8 @@ _HEDGES = 32  # when the model would step straight from date to date
 class PathHost(Host[Claim | str]):
     """Controls are claims on the problem's path, whose steps they cannot change."""
 
-    def __init__(self, problem: Integrand) -> None:
-        assert isinstance(problem, OnPaths)
+    def __init__(self, problem: Integrand, source: PathSource) -> None:
         self.problem: Integrand = problem
-        source = problem.source
         self.source = DrivenSource(source.dynamics, source.nodes, source.construction)
         self.own: Mapping[str, FloatArray] = getattr(problem, "control_means", {})
         self.names = [*BUILDERS, *self.own]
@@ -107,7 +105,7 @@ class PricingHost(PathHost):
     problem: Pricing
 
     def __init__(self, problem: Pricing) -> None:
-        super().__init__(problem)
+        super().__init__(problem, problem.source)
         ends = np.cumsum([np.prod(claim.shape, dtype=int) for claim in problem.claims]).tolist()
         self.targets = [
             (Target.of(claim, self.source), range(start, end))

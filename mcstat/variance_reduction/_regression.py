@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstat._engine.summary import ratio
-from mcstat._typing import FloatArray
+from mcstat._typing import FloatArray, IntArray
 from mcstat.variance_reduction._pilot import Trial, column_norms
 
 _ROUNDING = 1e-11  # A control whose error is this share of its size is constant.
@@ -52,8 +52,7 @@ def regress(trial: Trial, serves: NDArray[np.bool_], sizes: FloatArray) -> Regre
         kept = values > max(_COLLINEAR * values[-1], 1e-4 * noise[pattern].max() ** 2)
         inverse = np.einsum("ir,jr->ij", vectors[:, kept] / values[kept], vectors[:, kept])
         products = np.einsum("kn,in->ki", outputs[members], chosen)
-        block = np.ix_(np.array(members), np.flatnonzero(pattern))
-        coefficients[block] = np.einsum("ki,ij->kj", products, inverse)
+        coefficients[members[:, None], pattern] = np.einsum("ki,ij->kj", products, inverse)
         ranks[members] = kept.sum()
     coefficients = ratio(coefficients * units[:n_outputs, None], units[n_outputs:])
     inflation = (n_rows - 1) * (n_rows - 2) / ((n_rows - 1 - ranks) * (n_rows - 2 - ranks))
@@ -91,9 +90,9 @@ def _subtract(rows: FloatArray, coefficients: FloatArray) -> FloatArray:
     return residuals.T
 
 
-def _groups(serves: NDArray[np.bool_]) -> list[tuple[NDArray[np.bool_], list[int]]]:
+def _groups(serves: NDArray[np.bool_]) -> list[tuple[NDArray[np.bool_], IntArray]]:
     """Each set of controls that some outputs share, and those outputs."""
     members: dict[bytes, list[int]] = {}
     for output in np.flatnonzero(serves.any(axis=1)).tolist():
         members.setdefault(serves[output].tobytes(), []).append(output)
-    return [(serves[outputs[0]], outputs) for outputs in members.values()]
+    return [(serves[outputs[0]], np.array(outputs)) for outputs in members.values()]
