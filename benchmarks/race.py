@@ -15,6 +15,7 @@ class Contender:
     run: Callable[[int], Any]
     is_right: Callable[[Any], bool]
     work: float = 1.0
+    clock: Callable[[], float] = time.perf_counter
 
 
 def near(truth: float, allowed: float) -> Callable[[Any], bool]:
@@ -27,9 +28,9 @@ def time_in_turns(contenders: list[Contender], rounds: int) -> list[list[float]]
     for seed in range(1, rounds + 2):
         for contender, record in zip(contenders, times, strict=True):
             time.sleep(0.05)  # The last contender's idle threads spin for a while.
-            began = time.perf_counter()
+            began = contender.clock()
             answer = contender.run(seed)
-            record.append((time.perf_counter() - began) / contender.work)
+            record.append((contender.clock() - began) / contender.work)
             if not contender.is_right(answer):
                 raise RuntimeError(f"{contender.name} gave a wrong answer: {answer}")
     return [record[1:] for record in times]

@@ -1,4 +1,4 @@
-"""What mcstat costs beyond its kernels: small calls, threads, Python payoffs and the import."""
+"""What mcstat costs beyond its kernels: small calls, threads and the import."""
 
 import statistics
 import subprocess
@@ -7,12 +7,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-import numpy as np
 from race import Contender, near, race
 
 from mcstat import Pricer
 from mcstat.models import GBM
-from mcstat.payoffs import Asian, PathPayoff, Vanilla
+from mcstat.payoffs import Asian, Vanilla
 
 CALL, ASIAN = 10.450584, 5.83689
 
@@ -36,8 +35,8 @@ def small_calls(n_calls: int = 200) -> None:
     race("A call with 1,024 samples, construction to result", "ms", contenders)
 
 
-def _asian(seed: int, n_paths: int, n_threads: int, payoff: object = None) -> float:
-    payoff = payoff or Asian(100, 1, fixings=64)
+def _asian(seed: int, n_paths: int, n_threads: int) -> float:
+    payoff = Asian(100, 1, fixings=64)
     settings = {"generator": "pseudo", "random_state": seed, "n_threads": n_threads}
     return Pricer(GBM(100, 0.05, 0.2), payoff, **settings).fit_estimate(n_paths).value
 
@@ -56,19 +55,6 @@ def two_threads(n_paths: int = 2**21) -> None:
         }
         contenders = [Contender(*run, near(ASIAN, 0.03), 64 * n_paths) for run in runs.items()]
         race("Threads, on the Asian", "ns a path-step", contenders)
-
-
-def python_payoff(n_paths: int = 2**18) -> None:
-    def payout(paths: object) -> np.ndarray:
-        return np.maximum(paths.values.mean(axis=1) - 100, 0)
-
-    in_python = PathPayoff(payout, np.arange(1, 65) / 64)
-    runs = {
-        "built in": lambda seed: _asian(seed, n_paths, 1),
-        "written in NumPy": lambda seed: _asian(seed, n_paths, 1, in_python),
-    }
-    contenders = [Contender(*run, near(ASIAN, 0.08), 64 * n_paths) for run in runs.items()]
-    race("The Asian's payoff, one thread", "ns a path-step", contenders)
 
 
 def import_time(rounds: int = 5) -> None:

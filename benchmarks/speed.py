@@ -15,7 +15,7 @@ RACES = {
     "variates": "race_draws.variates",
     "small-calls": "race_overheads.small_calls",
     "threads": "race_overheads.two_threads",
-    "python-payoff": "race_overheads.python_payoff",
+    "python": "race_python.functions",
     "import": "race_overheads.import_time",
     "stages": "stages.shares",
     "scaling": "scaling.tenfold",
