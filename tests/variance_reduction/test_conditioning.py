@@ -195,3 +195,11 @@ def test_a_price_reduced_to_a_formula_has_an_interval_that_allows_for_rounding(s
     low, high = pricer.fit_estimate(1000).confidence_interval
     truth = np.exp(-0.05) * stats.norm.cdf((np.log(100 / strike) + 0.03) / 0.2)
     assert low < truth < high < low + 1e-11
+
+
+def test_a_strike_that_no_average_can_miss_leaves_the_forward():
+    options = [Asian([0, 100], 1, fixings=64, kind=kind) for kind in ("call", "put")]
+    estimate = fitted(Pricer, MODEL, options).estimate(2**14)
+    forward = 100 * np.exp(0.05 * (np.arange(1, 65) / 64 - 1)).mean()
+    put = 5.83689 - forward + 100 * np.exp(-0.05)
+    assert_agrees(estimate, [forward, 5.83689, 0, put], max_error=2e-3, slack=1e-5)
