@@ -11,10 +11,7 @@ from mcstat._engine.integrand import Integrand
 from mcstat._engine.sampling import Sampling
 from mcstat._estimator import MonteCarloEstimator
 from mcstat._typing import RandomStateLike
-from mcstat.greeks._book import Book
-from mcstat.greeks._estimate import estimate_greeks
-from mcstat.greeks._methods import Planner
-from mcstat.greeks._request import STANDARD
+from mcstat.greeks._standard import STANDARD
 from mcstat.models._base import Model, check_model
 from mcstat.payoffs._base import Payoff
 from mcstat.payoffs._pricing import Pricing
@@ -146,6 +143,11 @@ class Pricer(MonteCarloEstimator):
         >>> [round(greek.value, 3) for greek in greeks.values()]
         [0.637, 0.019, -0.532]
         """
+        # Imported on first use, since they bring in all the techniques and samplers.
+        from mcstat.greeks._book import Book
+        from mcstat.greeks._estimate import estimate_greeks
+        from mcstat.greeks._methods import Planner
+
         problem = self._require_fitted().problem
         assert isinstance(problem, Pricing)
         planner = Planner(Book.of(self.model_, self.payoff_, problem.source))

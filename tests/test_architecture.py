@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -38,3 +40,14 @@ def test_a_part_imports_only_those_after_it(part):
     allowed = set(ORDER[ORDER.index(part) :])
     imports = {path.name: imported_parts(path) for path in MODULES if part_of(path) == part}
     assert {name: parts - allowed for name, parts in imports.items() if parts - allowed} == {}
+
+
+def test_a_plain_price_loads_only_the_parts_that_it_needs():
+    script = (
+        "import sys; from mcstat import Pricer, models, payoffs; "
+        "Pricer(models.GBM(100, 0.05, 0.2), payoffs.Vanilla(100, 1)).fit_estimate(1024); "
+        "print(*sys.modules)"
+    )
+    loaded = set(subprocess.check_output([sys.executable, "-P", "-c", script], text=True).split())
+    assert "mcstat.payoffs" in loaded
+    assert not loaded & {"mcstat.samplers", "mcstat.variance_reduction", "mcstat.exercise"}

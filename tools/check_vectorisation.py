@@ -1,10 +1,11 @@
 """Count each stage's vector and scalar arithmetic in the installed kernels' machine code.
 
-Run ``python tools/check_vectorisation.py`` on x86-64; it needs objdump. A stage counts with all
-that it calls. Scalar instructions also serve set-up and the ends of rows, so the sign of trouble is
-a stage with no vector arithmetic at all.
+Run ``python tools/check_vectorisation.py`` on x86-64; it needs objdump, and reads builds that this
+CPU cannot run too. A stage counts with all that it calls. Scalar instructions also serve set-up and
+the ends of rows, so the sign of trouble is a stage with no vector arithmetic at all.
 """
 
+import importlib.util
 import re
 import subprocess
 from collections import Counter
@@ -29,15 +30,20 @@ def count(name: str, code: dict[str, str], register: str, seen: set[str]) -> Cou
         vector=sum(register in line for line in lines if PACKED.search(line)),
         scalar=sum(bool(SCALAR.search(line)) for line in lines),
     )
-    for callee in re.findall(r"(?:call|jmp) +\w+ <(__pyx_\w*f_[^>+]+)>", code[name]):
+    for callee in re.findall(r"(?:call|jmp) +\w+ <((?:__pyx_\w*f|mcstat)_[^>+]+)>", code[name]):
         if callee not in seen:
             total.update(count(callee, code, register, seen))
     return total
 
 
+def find_build(kernel: str, instruction_set: str) -> str | None:
+    spec = importlib.util.find_spec(f"mcstat._kernels.{kernel}_{instruction_set}")
+    return spec and spec.origin
+
+
 def stages(kernel: str, instruction_set: str) -> dict[str, Counter]:
-    module = _kernels.load(kernel, instruction_set)
-    code = functions(module.__file__)
+    module = _kernels.load(kernel)
+    code = functions(find_build(kernel, instruction_set))
     counts = {}
     for stage in (name for name, member in vars(module).items() if isinstance(member, type)):
         seen: set[str] = set()
@@ -52,9 +58,9 @@ def stages(kernel: str, instruction_set: str) -> dict[str, Counter]:
 
 if __name__ == "__main__":
     sources = (Path(__file__).parents[1] / "mcstat" / "_kernels").glob("*.pyx")
-    sets = _kernels.available_instruction_sets()
+    sets = [name for name in REGISTERS if find_build("arithmetic", name)]
     print(f"{'vector/scalar':<36}" + "".join(f"{name:>12}" for name in sets))
-    for kernel in sorted({source.stem for source in sources} - {"stage"}):
+    for kernel in sorted(source.stem for source in sources if find_build(source.stem, sets[0])):
         builds = [stages(kernel, name) for name in sets]
         for stage in builds[-1]:
             counts = [build.get(stage, Counter()) for build in builds]

@@ -28,7 +28,7 @@ from mcstat.exercise._sample import Given, Sample, Simulated
 from mcstat.generators._pseudo import PseudoRandomSource
 from mcstat.greeks._estimate import estimate_greeks
 from mcstat.greeks._methods import METHODS
-from mcstat.greeks._request import STANDARD
+from mcstat.greeks._standard import STANDARD
 from mcstat.models._base import Model, check_model
 from mcstat.payoffs._early_exercise import EarlyExercise
 

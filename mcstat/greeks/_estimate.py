@@ -18,7 +18,8 @@ from mcstat._typing import FloatArray, RandomStateLike, Rows
 from mcstat._validation import check_choice, check_float
 from mcstat.greeks._book import Book, Sample, Term
 from mcstat.greeks._methods import METHODS, Planner
-from mcstat.greeks._request import STANDARD, UndefinedError, check_names, resolve
+from mcstat.greeks._request import UndefinedError, check_names, resolve
+from mcstat.greeks._standard import STANDARD
 from mcstat.greeks._variance import reduce_variance
 from mcstat.models._path_rows import PathRows
 from mcstat.variance_reduction._pilot import Pilot

@@ -10,9 +10,9 @@ from sklearn.base import clone
 from mcstat._typing import FloatArray
 from mcstat._validation import as_float_array, check_choice, describe
 from mcstat.greeks._book import Book
+from mcstat.greeks._standard import STANDARD
 from mcstat.models._piecewise import Piecewise
 
-STANDARD = ("delta", "gamma", "vega", "rho", "theta")
 TIME = "time"
 
 # Each of these moves the first parameter on its list that the model has.
