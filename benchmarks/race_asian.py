@@ -122,6 +122,10 @@ def to_tolerance(tolerance: float = 2e-4) -> None:
         rule = qmcpy.CubQMCRepStudentT(option(points), abs_tol=tolerance, alpha=0.05)
         return rule.integrate()[0].item()
 
+    def net(seed: int) -> float:
+        points = qmcpy.DigitalNetB2(STEPS, seed=seed)
+        return qmcpy.CubQMCNetG(option(points), tolerance).integrate()[0].item()
+
     def controlled(seed: int) -> float:
         points = qmcpy.DigitalNetB2(STEPS, seed=seed)
         control = option(points, asian_mean="GEOMETRIC")
@@ -138,6 +142,7 @@ def to_tolerance(tolerance: float = 2e-4) -> None:
     contenders = [
         Contender("mcstat", ours, is_right),
         Contender("QMCPy, replicates", replicated, is_right),
+        Contender("QMCPy, net", net, is_right),
         Contender("QMCPy, net with geometric control", controlled, is_right),
     ]
     race(f"Asian to ±{tolerance} at 95%, fit included, all cores", "ms", contenders, rounds=5)
