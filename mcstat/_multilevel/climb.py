@@ -74,8 +74,8 @@ class Climb:
         if stop not in (None, "callback"):
             self.warn_unfinished(stop)
         base = self.rungs[0]
-        base.sceptic.judge(base.latest, base.n_samples)
-        return self.estimate(converged=not stop and not base.sceptic.unseen(base.latest).any())
+        knows_error = base.sceptic.judge(base.latest, base.n_samples)
+        return self.estimate(converged=not stop and knows_error)
 
     def start(self) -> str | None:
         n_levels = self.ladder.least_levels

@@ -43,18 +43,17 @@ class Pricing(Integrand):
         self.claims = tuple([claim.on_grid(source.nodes) for claim in claims])
         self.is_list = is_list
         self.n_normals = source.n_normals
-        dynamics, n_shared, deterministic = source.dynamics, 0, []
-        exact, continuous = dynamics.exact, True
-        for claim in self.claims:
-            n_shared = max(n_shared, claim.n_uniforms)
-            exact, continuous = exact and claim.exact, continuous and bool(claim.lipschitz)
-            known = np.empty(claim.shape or 1, dtype=bool)
-            known[:] = dynamics.deterministic or not claim.times[-1] or claim.deterministic
-            deterministic.append(known)
-        self.n_uniforms = source.n_uniforms + n_shared
+        self.n_uniforms = source.n_uniforms + max(claim.n_uniforms for claim in self.claims)
+        exact = source.dynamics.exact and all(claim.exact for claim in claims)
         self.bias = "none" if exact else "discretisation"
-        self.is_continuous = continuous
-        self.deterministic = np.concatenate(deterministic)
+        self.is_continuous = all(claim.lipschitz for claim in claims)
+        is_still = source.dynamics.deterministic
+        self.deterministic = np.concatenate(
+            [
+                np.full(claim.shape or 1, is_still or not claim.times[-1] or claim.deterministic)
+                for claim in claims
+            ]
+        )
 
     @classmethod
     def of(cls, model: Model, payoff: object, construction: object, points: PointSource) -> Self:

@@ -57,7 +57,8 @@ def test_constant_strata_are_each_tested_in_their_tails():
         return Integral(func, (0, 1), **settings).fit_estimate(2**13)
 
     exact = estimate(lambda x: x > 0.5)
-    assert (exact.value, exact.standard_error, exact.converged) == (0.5, 0, True)
+    assert_agrees(exact, 0.5, max_error=0)  # to rounding, which differs between instruction sets
+    assert exact.converged
     with pytest.warns(ReliabilityWarning, match="one value in each stratum"):
         assert not estimate(lambda x: 1 + 1e9 * (x > 1 - 1e-8)).converged
 
