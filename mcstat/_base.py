@@ -14,6 +14,14 @@ def _parameter_names(cls: type) -> tuple[str, ...]:
     return tuple(sorted(inspect.signature(cls).parameters))
 
 
+def _clone(value: Any) -> Any:
+    if isinstance(value, _IMMUTABLE):
+        return value
+    if type(value) in (list, tuple):  # scikit-learn would make a deep copy of each number.
+        return type(value)(map(_clone, value))
+    return clone(value, safe=False)
+
+
 class Component(BaseEstimator):
     """An object with scikit-learn's parameters, cloning and repr.
 
@@ -30,7 +38,4 @@ class Component(BaseEstimator):
 
     def __sklearn_clone__(self) -> Self:
         settings = self.get_params(deep=False)
-        for name, value in settings.items():
-            if not isinstance(value, _IMMUTABLE):
-                settings[name] = clone(value, safe=False)
-        return type(self)(**settings)
+        return type(self)(**{name: _clone(value) for name, value in settings.items()})

@@ -131,8 +131,8 @@ def check_array(
         return array
     # Only the extremes can break a bound, and both find the first NaN.
     for position in (array.argmin(), array.argmax()):
-        index = ", ".join(str(i) for i in np.unravel_index(position, array.shape))
-        check_float(f"{name}[{index}]" if index else name, array.flat[position], **bounds)
+        index = ", ".join(map(str, np.unravel_index(position, array.shape)))
+        check_float(f"{name}[{index}]" if index else name, array.item(position), **bounds)
     return array
 
 
@@ -140,8 +140,8 @@ def check_times(
     name: str, value: object, *, maturity: float = math.inf, allow_empty: bool = False
 ) -> FloatArray:
     """Return strictly increasing times from 0 to `maturity`, as a one-dimensional array."""
-    times = np.atleast_1d(check_array(name, value, at_least=0, allow_empty=allow_empty))
-    out_of_order = np.flatnonzero(np.diff(times) <= TIME_TOLERANCE)
+    times = check_array(name, value, at_least=0, allow_empty=allow_empty).reshape(-1)
+    (out_of_order,) = (times[1:] - times[:-1] <= TIME_TOLERANCE).nonzero()
     if out_of_order.size:
         i = out_of_order[0]
         raise ValueError(

@@ -39,6 +39,11 @@ class PythonStage:
         workspace[self.outputs] = self.function(*(workspace[rows] for rows in self.inputs))
 
 
+def samples_first(block: FloatArray) -> FloatArray:
+    """A view of a Python stage's input with the samples on the first axis, as users expect."""
+    return block.transpose(-1, *range(block.ndim - 1))
+
+
 def spread(values: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
     """Broadcast numbers to one for each row, as the kernels expect."""
     array = np.empty(shape)

@@ -49,7 +49,7 @@ class Paths:
                     f"{name} must have one row for each path and one column for each of the "
                     f"{len(self.times)} times, and at most one more axis, got shape {array.shape}."
                 )
-        if self.discount is not None:
+        if self.discount is not None and self.discount.shape not in (shape, shape[1:]):
             try:
                 np.broadcast_to(self.discount, shape)
             except ValueError:

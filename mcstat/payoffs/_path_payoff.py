@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mcstat._engine.executor import collect
 from mcstat._engine.integrand import Draws
-from mcstat._engine.program import Program, PythonStage
+from mcstat._engine.program import Program, PythonStage, samples_first
 from mcstat._engine.tiles import Span
 from mcstat._engine.user_function import check_result
 from mcstat._typing import FloatArray, Rows
@@ -165,5 +165,5 @@ class PythonClaim(Claim):
         return out
 
     def _call(self, path: PathRows, *arrays: FloatArray) -> FloatArray:
-        paths = path.to_paths(*(np.moveaxis(array, -1, 0) for array in arrays))
+        paths = path.to_paths(*(samples_first(array) for array in arrays))
         return check_result(self.func_name, self.func(paths), paths.values, self.shape).T

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcstat._engine.program import Program, PythonStage
+from mcstat._engine.program import Program, PythonStage, samples_first
 from mcstat._engine.user_function import check_result
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import TIME_TOLERANCE, check_callable, check_choice, describe
@@ -87,7 +87,7 @@ class Hedge:
         deltas = []
         for stop in locate(self.dates[:-1], path.times) + 1:
             past = replace(path, times=path.times[:stop], discount=path.discount[:stop])
-            paths = past.to_paths(*(np.moveaxis(array[:stop], -1, 0) for array in arrays))
+            paths = past.to_paths(*(samples_first(array[:stop]) for array in arrays))
             result = check_result("delta", self.delta(paths), paths.values, paths.shape[2:])
             deltas.append(result.reshape(len(paths), -1).T.copy())
         return np.array(deltas)
