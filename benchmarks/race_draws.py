@@ -24,6 +24,10 @@ def follows(law: object) -> Callable[[np.ndarray], bool]:
     return is_right
 
 
+def _fill(seed: int) -> np.ndarray:
+    return np.full((N_POINTS, DIMENSION), float(seed))
+
+
 def sequences() -> None:
     def entry(name: str, run: Callable[[int], np.ndarray]) -> Contender:
         return Contender(name, run, follows(stats.uniform()), N_POINTS * DIMENSION)
@@ -36,8 +40,14 @@ def sequences() -> None:
     def scipys(engine: type) -> Contender:
         return entry("SciPy", lambda seed: engine(DIMENSION, rng=seed).random(N_POINTS))
 
-    unit = "ns a coordinate"
-    race("Sobol, linear scramble", unit, [ours("mcstat", Sobol("linear")), scipys(qmc.Sobol)])
+    unit, running = "ns a coordinate", qmc.Sobol(DIMENSION, rng=0)
+    contenders = [
+        ours("mcstat", Sobol("linear")),
+        scipys(qmc.Sobol),
+        entry("SciPy, set up beforehand", lambda seed: running.random(N_POINTS)),
+        Contender("filling a new array", _fill, lambda array: array.all(), N_POINTS * DIMENSION),
+    ]
+    race("Sobol, linear scramble", unit, contenders)
     race("Halton", unit, [ours("mcstat", Halton()), scipys(qmc.Halton)])
     contenders = [ours("Philox", PseudoRandom()), ours("Sobol, Owen scramble", Sobol())]
     race("The default scramble beside pseudo-random points", unit, contenders)

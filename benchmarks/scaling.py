@@ -1,4 +1,4 @@
-"""Time and memory at ten times the usual size, and how long Ctrl-C has to wait."""
+"""Time and memory at large sizes, and how long Ctrl-C has to wait."""
 
 import itertools
 import signal
@@ -7,6 +7,7 @@ import tracemalloc
 from collections.abc import Callable
 
 import numpy as np
+from race import Contender, near, race
 
 from mcstat import Expectation, Multilevel, Pricer, exercise, risk
 from mcstat.generators import Halton
@@ -52,6 +53,28 @@ def tenfold() -> None:
         for name, size in usual.items():
             slower, larger = time_and_memory(run, **{**usual, name: 10 * size}) / base
             print(f"  10 times the {name:<8}{slower:6.1f}x the time{larger:6.1f}x the memory")
+
+
+def long_paths() -> None:
+    """What PCA costs beside the other constructions, on paths with very many coordinates."""
+    fifty = GBM([100] * 50, 0.05, 0.2, correlation=0.3, max_step=1 / 252)
+    cases = [
+        ("1,000 dates", MODEL, Asian(100, 1, fixings=1000), 1000, 2**13),
+        ("50 assets by 252 dates", fifty, Basket(100, 1), 50 * 252, 2**11),
+    ]
+    for title, model, payoff, dimension, n_paths in cases:
+        reference = Pricer(model, payoff, generator="pseudo", random_state=0).fit_estimate(n_paths)
+        is_right = near(reference.value, 5 * reference.standard_error)
+        contenders = [
+            Contender(name, _seeded(model, payoff, name, n_paths), is_right, dimension * n_paths)
+            for name in ("bridge", "auto", "pca")
+        ]
+        race(f"Constructions at {title}, Sobol, all cores", "ns a coordinate", contenders, rounds=3)
+
+
+def _seeded(model: GBM, payoff: object, construction: str, n_paths: int) -> Callable[[int], object]:
+    pricer = Pricer(model, payoff, construction=construction)
+    return lambda seed: pricer.set_params(random_state=seed).fit_estimate(n_paths)
 
 
 def longest_wait(run: Callable[[], object], seconds: float = 3.0) -> float:

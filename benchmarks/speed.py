@@ -18,6 +18,7 @@ RACES = {
     "python": "race_python.functions",
     "import": "race_overheads.import_time",
     "stages": "stages.shares",
+    "long-paths": "scaling.long_paths",
     "scaling": "scaling.tenfold",
     "interrupts": "scaling.interrupts",
 }

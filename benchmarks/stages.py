@@ -11,10 +11,10 @@ from mcstat._engine.tiles import Span
 from mcstat.models import GBM, Heston
 from mcstat.payoffs import Asian, Vanilla
 
-STEPS, N_PATHS = 64, 2**15
+STEPS, N_PATHS = 64, 2**12
 
 
-def profile(title: str, pricer: Pricer, rounds: int = 15) -> None:
+def profile(title: str, pricer: Pricer, rounds: int = 300) -> None:
     fitted = pricer.fit()._require_fitted()
     program, _ = build(fitted.integrand, fitted.sampling.points)
     stages = program.stages

@@ -2,9 +2,11 @@
 
 from mcstat._kernels.stage cimport Stage, Tile, row
 
-# Rows are copied this many at a time, so that a transposing copy fills whole cache lines.
+# A transposing copy takes this many rows by this many samples at a time. It then fills whole cache
+# lines, and moves through the array nearly in order.
 cdef enum:
     BAND = 8
+    RUN = 32
 
 
 cdef class Transfer(Stage):
@@ -37,6 +39,18 @@ cdef class Load(Transfer):
         return 0
 
 
+cdef inline void transpose(
+    const Tile* tile, const Py_ssize_t* rows, Py_ssize_t first, double* out, Py_ssize_t stride
+) noexcept nogil:
+    cdef const double* band[BAND]
+    cdef Py_ssize_t i, j
+    for j in range(BAND):
+        band[j] = row(tile, rows[j])
+    for i in range(first, min(first + RUN, tile.n)):
+        for j in range(BAND):
+            out[i * stride + j] = band[j][i]
+
+
 cdef class Store(Transfer):
     """Write `rows` to the array, in the order of the table of tiles, from `first_column` on."""
 
@@ -49,16 +63,13 @@ cdef class Store(Transfer):
     cdef int run(self, const Tile* tile) except -1 nogil:
         cdef Py_ssize_t stride = self.sample_stride, done = 0, i, j
         cdef double* first = self.array + (tile.column - self.first_column) * stride
-        cdef const double* band[BAND]
         cdef const double* source
         cdef double* out
-        while self.row_stride == 1 and done + BAND <= self.n_rows:
-            for j in range(BAND):
-                band[j] = row(tile, self.rows[done + j])
-            for i in range(tile.n):
-                for j in range(BAND):
-                    first[i * stride + done + j] = band[j][i]
-            done += BAND
+        if self.row_stride == 1:
+            done = self.n_rows // BAND * BAND
+            for i in range((tile.n + RUN - 1) // RUN):
+                for j in range(done // BAND):
+                    transpose(tile, self.rows + j * BAND, i * RUN, first + j * BAND, stride)
         for j in range(done, self.n_rows):
             source = row(tile, self.rows[j])
             out = first + j * self.row_stride
