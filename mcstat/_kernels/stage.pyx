@@ -117,7 +117,11 @@ def run_tiles(list stages, tiles, Py_ssize_t first, Py_ssize_t stop, uint64_t ke
     cdef Py_ssize_t stride = workspace.strides[workspace.ndim - 2] // sizeof(double)
     cdef Py_ssize_t thread_stride = workspace.strides[0] // sizeof(double)
     cdef Py_ssize_t n_rows = workspace.shape[workspace.ndim - 2], offset
-    for i in prange(first, stop, nogil=True, schedule="guided", num_threads=n_threads):
+    # Small shares, so that a thread that wakes late or runs slowly holds up the others little.
+    cdef Py_ssize_t share = 1 + (stop - first) // (32 * n_threads)
+    for i in prange(
+        first, stop, nogil=True, schedule="dynamic", chunksize=share, num_threads=n_threads
+    ):
         if side_by_side:
             offset = entries[i].column - entries[first].column
         else:
