@@ -50,8 +50,8 @@ class Meter:
         n_tiles = whole.count_tiles(width)
         part = max(n_tiles // 4, _LEAST_PART // width)
         size = min(self._executor.chunk_tiles, affordable, 1 << (part - 1).bit_length())
-        # Many short replicates can have more tiles than a chunk, and still be no more work.
-        if 0 < n_tiles <= affordable and whole.n_samples <= size * width:
+        # Short replicates fill little of their tiles, so a chunk can take a few times as many.
+        if 0 < n_tiles <= min(8 * size, affordable) and whole.n_samples <= size * width:
             yield Chunk(whole, 0, n_tiles, True)
             return
         for span in whole.split(width, size):

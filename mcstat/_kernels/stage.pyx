@@ -38,6 +38,7 @@ cdef class Stage:
     """
 
     # Whether `kept_rows` has every row that it touches. If so, the others need not reach it.
+    # A subclass that holds a row in another way must set this back to False.
     keeps_all_rows = False
 
     def __cinit__(self, *args, **kwargs):

@@ -13,6 +13,8 @@ cdef class OptionPayout(Stage):
     cdef Py_ssize_t n_rows
     cdef double sign
 
+    keeps_all_rows = True
+
     def __init__(self, underlyings, strikes, sign, out):
         self.underlyings = self.keep_rows(underlyings)
         self.strikes = self.keep_doubles(strikes)

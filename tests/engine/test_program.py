@@ -1,4 +1,4 @@
-"""Rows that builders share, and rows that pass from compiled stages to Python."""
+"""Rows that builders share, and the batches that pass from compiled stages to Python."""
 
 import numpy as np
 import pytest
@@ -53,3 +53,20 @@ def test_a_long_path_pays_the_same_in_numpy_as_built_in(after, technique):
     )
     np.testing.assert_allclose(in_numpy.value, built_in.value, rtol=1e-12)
     np.testing.assert_allclose(in_numpy.standard_error, built_in.standard_error, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("n_replicates", "n_calls"), [(32, 1), (1024, 64)])
+def test_short_replicates_share_a_call_but_very_many_do_not(n_replicates, n_calls):
+    sizes = []
+
+    def final_price(paths):
+        sizes.append(len(paths))
+        return paths.values[:, -1]
+
+    payoff = PathPayoff(final_price, [1])
+    pricer = Pricer(GBM(100, 0.05, 0.2), payoff, n_replicates=n_replicates, random_state=0).fit()
+    pricer.estimate(1024)  # The first run also searches for jumps.
+    sizes.clear()
+    pricer.estimate(1024)
+    assert sum(sizes) == 1024
+    assert len(sizes) == n_calls
