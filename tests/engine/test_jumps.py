@@ -57,8 +57,8 @@ def test_constant_strata_are_each_tested_in_their_tails():
         return Integral(func, (0, 1), **settings).fit_estimate(2**13)
 
     exact = estimate(lambda x: x > 0.5)
-    assert_agrees(exact, 0.5, max_error=0)  # to rounding, which differs between instruction sets
-    assert exact.converged
+    assert abs(exact.value - 0.5) <= np.spacing(0.5)  # The last bit depends on fused multiply-adds.
+    assert (exact.standard_error, exact.converged) == (0, True)
     with pytest.warns(ReliabilityWarning, match="one value in each stratum"):
         assert not estimate(lambda x: 1 + 1e9 * (x > 1 - 1e-8)).converged
 
