@@ -35,8 +35,8 @@ def small_calls(n_calls: int = 200) -> None:
     race("A call with 1,024 samples, construction to result", "ms", contenders)
 
 
-def _asian(seed: int, n_paths: int, n_threads: int) -> float:
-    payoff = Asian(100, 1, fixings=64)
+def asian(seed: int, n_paths: int, n_threads: int, payoff: object = None) -> float:
+    payoff = payoff or Asian(100, 1, fixings=64)
     settings = {"generator": "pseudo", "random_state": seed, "n_threads": n_threads}
     return Pricer(GBM(100, 0.05, 0.2), payoff, **settings).fit_estimate(n_paths).value
 
@@ -45,13 +45,13 @@ def two_threads(n_paths: int = 2**21) -> None:
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
 
         def processes(seed: int) -> float:
-            halves = [pool.submit(_asian, 2 * seed + half, n_paths // 2, 1) for half in range(2)]
+            halves = [pool.submit(asian, 2 * seed + half, n_paths // 2, 1) for half in range(2)]
             return statistics.fmean(half.result() for half in halves)
 
         runs = {
-            "two threads": lambda seed: _asian(seed, n_paths, 2),
+            "two threads": lambda seed: asian(seed, n_paths, 2),
             "two independent processes": processes,
-            "one thread": lambda seed: _asian(seed, n_paths, 1),
+            "one thread": lambda seed: asian(seed, n_paths, 1),
         }
         contenders = [Contender(*run, near(ASIAN, 0.03), 64 * n_paths) for run in runs.items()]
         race("Threads, on the Asian", "ns a path-step", contenders)

@@ -1,5 +1,6 @@
 """What a function written in NumPy costs, beyond the time that is spent inside it."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -7,13 +8,12 @@ from typing import Any
 import numba
 import numpy as np
 from race import Contender, near, race
+from race_overheads import ASIAN, asian
 
-from mcstat import Pricer
-from mcstat.models import GBM
 from mcstat.payoffs import Asian, PathPayoff
 from mcstat.samplers import AcceptanceRejection, Uniform
 
-ASIAN, N_PATHS, N_DRAWS = 5.83689, 2**18, 2**20
+N_PATHS, N_DRAWS = 2**18, 2**20
 
 
 class Stopwatch:
@@ -38,10 +38,7 @@ class Stopwatch:
 
 def payoff() -> None:
     def entry(name: str, claim: object, **options: Any) -> Contender:
-        def run(seed: int) -> object:
-            settings = {"generator": "pseudo", "random_state": seed, "n_threads": 1}
-            return Pricer(GBM(100, 0.05, 0.2), claim, **settings).fit_estimate(N_PATHS)
-
+        run = functools.partial(asian, n_paths=N_PATHS, n_threads=1, payoff=claim)
         return Contender(name, run, near(ASIAN, 0.08), 64 * N_PATHS, **options)
 
     payout = Stopwatch(lambda paths: np.maximum(paths.values.mean(axis=1) - 100, 0))
