@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcstat._engine.handover import copy_out, rows_to_carry
+from mcstat._engine.handover import hand_over
 from mcstat._engine.memory import check_allocation
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.threads import count_threads
@@ -21,11 +21,10 @@ _BATCH_DOUBLES = 2**23  # The most that a batch for Python stages may hold.
 _CHUNK_COST = 2**26  # About 0.1 s on one thread, after which Python regains control.
 _CACHE_DOUBLES = 2**18  # A larger batch is slow to write and to read.
 _THREAD_COST = 2**15  # Less work than this does not pay for waking a thread.
-_NO_WORKSPACE = np.empty(0)
 
 
 def _power_of_two_below(limit: float, low: int, high: int) -> int:
-    return high if limit >= high else low if limit < low else 1 << (int(limit).bit_length() - 1)
+    return min(max(1 << max(int(limit).bit_length() - 1, 0), low), high)
 
 
 class Executor:
@@ -38,7 +37,7 @@ class Executor:
     def __init__(self, program: Program, n_threads: int | None) -> None:
         self._program = program
         self._n_threads = count_threads(n_threads)
-        self._scratch = self._batch = _NO_WORKSPACE
+        self._scratch = self._batch = np.empty(0)
         self._n_rows = n_rows = max(program.n_rows, 1)
         cost = max(program.cost, 1.0)
         self.width = _power_of_two_below(_TILE_DOUBLES / n_rows, _MIN_TILE_WIDTH, MAX_TILE_WIDTH)
@@ -64,20 +63,16 @@ class Executor:
         def run_compiled(stages: list, workspace: FloatArray) -> None:
             run_tiles(stages, tiles, first, stop, key, workspace, n_threads)
 
+        def run_in_scratch(stages: list) -> None:
+            run_compiled(stages, self._reserve_scratch(n_threads))
+
         stages: list = [*self._program.stages, *sinks]
         if self._compiled:
-            run_compiled(stages, self._reserve_scratch(n_threads))
+            run_in_scratch(stages)
             return
         batch = self._reserve_batch(n_samples)
         if self._n_rows * n_samples > _CACHE_DOUBLES:
-            opening = list(itertools.takewhile(lambda stage: isinstance(stage, Stage), stages))
-            python, *later = stages[len(opening) :]
-            if (carried := rows_to_carry(python, later, self._n_rows)) is not None:
-                arrays, stores = copy_out([*python.inputs, carried], first_column, n_samples)
-                run_compiled([*opening, *stores], self._reserve_scratch(n_threads))
-                batch[carried] = arrays.pop()
-                batch[python.outputs] = python.function(*arrays)
-                stages = later
+            stages = hand_over(stages, run_in_scratch, batch, first_column)
         for compiled, group in itertools.groupby(stages, lambda stage: isinstance(stage, Stage)):
             if compiled:
                 run_compiled(list(group), batch)

@@ -4,7 +4,8 @@ Python needs a whole batch, and the rows of a wide batch do not fit in the cache
 stages run tile by tile, as in a compiled program, and only the rows that are read later leave it.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,7 +15,24 @@ from mcstat._kernels.stage import Stage
 from mcstat._typing import FloatArray, Rows
 
 
-def rows_to_carry(
+def hand_over(
+    stages: list, run_in_scratch: Callable[[list], None], batch: FloatArray, first_column: int
+) -> list:
+    """Run `stages` through the first Python one if that pays, and return those that are left."""
+    n_rows, n_samples = batch.shape
+    opening = list(itertools.takewhile(lambda stage: isinstance(stage, Stage), stages))
+    python, *later = stages[len(opening) :]
+    carried = _rows_to_carry(python, later, n_rows)
+    if carried is None:
+        return stages
+    arrays, stores = _copy_out([*python.inputs, carried], first_column, n_samples)
+    run_in_scratch([*opening, *stores])
+    batch[carried] = arrays.pop()
+    batch[python.outputs] = python.function(*arrays)
+    return later
+
+
+def _rows_to_carry(
     first: PythonStage, later: Sequence[Stage | PythonStage], n_rows: int
 ) -> Rows | None:
     """The rows from before `first` that `later` stages may read, if they are known to be few."""
@@ -33,7 +51,7 @@ def rows_to_carry(
     return np.flatnonzero(read) if 4 * np.count_nonzero(read) <= n_rows else None
 
 
-def copy_out(
+def _copy_out(
     groups: Sequence[Rows], first_column: int, n_samples: int
 ) -> tuple[list[FloatArray], list[Stage]]:
     """An array (*rows.shape, n_samples) for each group of rows, and the stages that fill them."""

@@ -10,13 +10,15 @@ from mcstat._engine.moments import Moments
 from mcstat._engine.program import Program
 from mcstat._engine.tiles import Span
 from mcstat._kernels import moments as kernel
+from mcstat._record import record
 from mcstat._typing import FloatArray, Rows
 
 _MAX_RECORD_DOUBLES = 2**21
 _LEAST_PART = 2**17  # samples
 
 
-class Chunk(NamedTuple):
+@record
+class Chunk:
     """Some tiles of a span: the unit of merging, of stopping and of sending to a worker."""
 
     span: Span

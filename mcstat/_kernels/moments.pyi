@@ -1,4 +1,6 @@
-from mcstat._engine.tiles import TileTable
+import numpy as np
+from numpy.typing import NDArray
+
 from mcstat._kernels.stage import Stage
 from mcstat._typing import FloatArray, Rows
 
@@ -7,6 +9,6 @@ class Measure(Stage):
 
 def merge(totals: FloatArray, records: FloatArray, first: int, n_outputs: int) -> None: ...
 def merge_tiles(
-    records: FloatArray, tiles: TileTable, n_outputs: int
+    records: FloatArray, tiles: NDArray[np.int64], n_outputs: int
 ) -> tuple[FloatArray, int]: ...
 def first_not_finite(records: FloatArray, n_outputs: int) -> int | None: ...

@@ -76,7 +76,7 @@ def host_of(problem: Integrand) -> Host:
     if isinstance(problem, Pricing):
         return PricingHost(problem)
     if isinstance(problem, OnPaths):
-        return PathHost(problem, problem.source)
+        return PathHost(problem)
     raise ValueError("variance_reduction has ControlVariates, which this estimator cannot use.")
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -30,8 +30,9 @@ _HEDGES = 32  # when the model would step straight from date to date
 class PathHost(Host[Claim | str]):
     """Controls are claims on the problem's path, whose steps they cannot change."""
 
-    def __init__(self, problem: Integrand, source: PathSource) -> None:
+    def __init__(self, problem: Integrand) -> None:
         self.problem: Integrand = problem
+        source = cast(OnPaths, problem).source  # `host_of` has checked, which is slow to repeat.
         self.source = DrivenSource(source.dynamics, source.nodes, source.construction)
         self.own: Mapping[str, FloatArray] = getattr(problem, "control_means", {})
         self.names = [*BUILDERS, *self.own]
@@ -105,7 +106,7 @@ class PricingHost(PathHost):
     problem: Pricing
 
     def __init__(self, problem: Pricing) -> None:
-        super().__init__(problem, problem.source)
+        super().__init__(problem)
         ends = np.cumsum([np.prod(claim.shape, dtype=int) for claim in problem.claims]).tolist()
         self.targets = [
             (Target.of(claim, self.source), range(start, end))
