@@ -7,14 +7,16 @@ wastes no memory, since liveness.py lets rows share it.
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._engine.memory import TooLargeError
 from mcstat._engine.user_function import call_user
-from mcstat._kernels.core import arithmetic, linear, weighted_sum
+from mcstat._kernels.core import arithmetic, linear
+from mcstat._kernels.core.opcodes import Op
 from mcstat._kernels.core.stage import Stage
 from mcstat._record import record
 from mcstat._typing import FloatArray, IntArray, Rows
@@ -139,18 +141,13 @@ class Program:
         return out
 
     def apply(self, function: str, rows: Rows) -> Rows:
-        """Apply "exp", "log", "normal_cdf" or "normal_quantile"."""
-        out = self.allocate(rows.shape)
-        self.append(arithmetic.Apply(function, rows, out), cost=2 * rows.size)
-        return out
+        """Apply an `Op` of one row by its name, such as "exp", "sqrt" or "normal_cdf"."""
+        self.cost += 2 * rows.size
+        return self._operate(Op[function.upper()], rows.shape, (rows,))
 
     def affine(self, rows: Rows, scale: ArrayLike = 1, offset: ArrayLike = 0) -> Rows:
         """``scale * rows + offset``, for numbers that broadcast to the rows. By default, a copy."""
-        out = self.allocate(rows.shape)
-        self.append(
-            arithmetic.Affine(rows, spread(scale, out.shape), spread(offset, out.shape), out)
-        )
-        return out
+        return self._operate(Op.AFFINE, rows.shape, (rows,), scale, 0, offset)
 
     def weighted_sum(
         self, first: tuple[ArrayLike, Rows], second: tuple[ArrayLike, Rows], offset: ArrayLike = 0
@@ -161,45 +158,40 @@ class Program:
         """
         (a, x), (b, y) = first, second
         shape = np.broadcast(a, x, b, y, offset).shape
-        x, y = _broadcast(x, shape), _broadcast(y, shape)
-        a, b, offset = spread(a, shape), spread(b, shape), spread(offset, shape)
-        out = self.allocate(shape)
-        self.append(weighted_sum.WeightedSum(a, x, b, y, offset, out))
-        return out
+        operands = _broadcast(x, shape), _broadcast(y, shape)
+        return self._operate(Op.WEIGHTED_SUM, shape, operands, a, b, offset)
 
     def clip(self, rows: Rows, low: float, high: float) -> Rows:
         """`rows` moved into [low, high]."""
-        out = self.allocate(rows.shape)
-        self.append(arithmetic.Clip(rows, low, high, out))
-        return out
+        return self._operate(Op.CLIP, rows.shape, (rows,), low, high)
 
     def add(self, rows: Rows, others: Rows) -> Rows:
         """``rows + others``"""
-        return self._elementwise(arithmetic.Sum, rows, others)
+        return self._elementwise(Op.ADD, rows, others)
 
     def subtract(self, rows: Rows, others: Rows) -> Rows:
         """``rows - others``"""
-        return self._elementwise(arithmetic.Difference, rows, others)
+        return self._elementwise(Op.SUBTRACT, rows, others)
 
     def multiply(self, rows: Rows, others: Rows) -> Rows:
         """``rows * others``"""
-        return self._elementwise(arithmetic.Product, rows, others)
+        return self._elementwise(Op.MULTIPLY, rows, others)
 
     def divide(self, rows: Rows, others: Rows) -> Rows:
         """``rows / others``"""
-        return self._elementwise(arithmetic.Quotient, rows, others)
+        return self._elementwise(Op.DIVIDE, rows, others)
 
     def maximum(self, rows: Rows, others: Rows) -> Rows:
         """The larger of each pair, or NaN if either is."""
-        return self._elementwise(arithmetic.Maximum, rows, others)
+        return self._elementwise(Op.MAXIMUM, rows, others)
 
     def minimum(self, rows: Rows, others: Rows) -> Rows:
         """The smaller of each pair, or NaN if either is."""
-        return self._elementwise(arithmetic.Minimum, rows, others)
+        return self._elementwise(Op.MINIMUM, rows, others)
 
     def where(self, conditions: Rows, rows: Rows, others: Rows) -> Rows:
         """`rows` where `conditions` are not zero, and `others` elsewhere."""
-        return self._elementwise(arithmetic.Where, conditions, rows, others)
+        return self._elementwise(Op.WHERE, conditions, rows, others)
 
     def sum(self, rows: Rows, axis: int | tuple[int, ...] | None = None) -> Rows:
         """The sum over `axis`, or over all axes."""
@@ -214,7 +206,7 @@ class Program:
         """The running sums along the first axis. The first of them is ``rows[0]`` itself."""
         _check_rows(rows)
         sums = np.concatenate([rows[:1], self.allocate(rows[1:].shape)])
-        self.append(arithmetic.Sum(sums[:-1], rows[1:], sums[1:]))
+        self.append(arithmetic.Operations(Op.ADD, sums[1:], (sums[:-1], rows[1:])))
         return sums
 
     def linear(self, matrix: ArrayLike, rows: Rows, offset: ArrayLike = 0) -> Rows:
@@ -234,9 +226,13 @@ class Program:
             self.append(arithmetic.Fill(spread(offset, shape), out))
         return out
 
-    def _elementwise(self, stage: Callable[..., Stage], *operands: Rows) -> Rows:
+    def _elementwise(self, op: Op, *operands: Rows) -> Rows:
         shape = np.broadcast(*operands).shape
-        inputs = [_broadcast(rows, shape) for rows in operands]
+        return self._operate(op, shape, [_broadcast(rows, shape) for rows in operands])
+
+    def _operate(
+        self, op: Op, shape: tuple[int, ...], operands: Sequence[Rows], *numbers: Any
+    ) -> Rows:
         out = self.allocate(shape)
-        self.append(stage(*inputs, out))
+        self.append(arithmetic.Operations(op, out, operands, *numbers))
         return out

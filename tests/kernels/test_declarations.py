@@ -19,6 +19,7 @@ from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.tiles import Span
 from mcstat._kernels.core import arithmetic
 from mcstat._kernels.core.liveness import SlotMap
+from mcstat._kernels.core.opcodes import Op
 from mcstat._kernels.core.stage import Stage, run_tiles
 from mcstat._kernels.random import rejection
 from mcstat.models import GBM, Heston
@@ -202,7 +203,7 @@ def test_every_stage_keeps_to_its_declaration(monkeypatch):
     ],
 )
 def test_a_wrong_declaration_is_caught(reads, writes, complaint):
-    stage = arithmetic.Sum(*np.arange(3)[:, None])
+    stage = arithmetic.Operations(Op.ADD, np.array([2]), np.array([[0], [1]]))
     replay, before = Replay(Span.of(8).tiles(8), 0, 0), np.random.default_rng(0).random((4, 16))
     check_stage(replay, stage, before, stage.reads, stage.writes)
     with pytest.raises(AssertionError, match=complaint):
@@ -210,5 +211,5 @@ def test_a_wrong_declaration_is_caught(reads, writes, complaint):
 
 
 def test_a_recurrence_reads_only_its_start_and_its_terms():
-    stage = arithmetic.Sum(np.array([0, 5, 6]), np.array([1, 2, 3]), np.array([5, 6, 7]))
+    stage = arithmetic.Operations(Op.ADD, np.array([5, 6, 7]), np.array([[0, 5, 6], [1, 2, 3]]))
     assert (stage.reads.tolist(), stage.writes.tolist()) == ([0, 1, 2, 3], [5, 6, 7])

@@ -1,6 +1,7 @@
 """The hand-written stubs, against the kernels that they describe."""
 
 import ast
+import enum
 import re
 
 import pytest
@@ -55,6 +56,8 @@ def check_stub(text, stub_text, module):
     for name, node in public.items():
         if isinstance(node, ast.FunctionDef):
             assert stub_arguments(node) == source_arguments(text, name), name
+        elif isinstance(getattr(module, name), enum.EnumType):
+            assert [each.targets[0].id for each in node.body] == list(defined[name].__members__)
         elif isinstance(node, ast.ClassDef) and name != "Stage":
             cls = defined[name]
             constructor = method_arguments(text, cls, "__init__")

@@ -7,6 +7,7 @@ from mcstat import _kernels, analytic
 from mcstat._engine.executor import collect, load
 from mcstat._engine.program import Program
 from mcstat._engine.tiles import Span
+from mcstat._kernels.core.opcodes import Op
 
 pytestmark = pytest.mark.parametrize("instruction_set", _kernels.available_instruction_sets())
 EPSILON = np.finfo(float).eps
@@ -17,8 +18,9 @@ RNG = np.random.default_rng(0)
 def apply(function, x, instruction_set):
     program = Program()
     rows = load(program, np.asarray(x, dtype=float))
-    program.append(_kernels.load("core.arithmetic", instruction_set).Apply(function, rows, rows))
-    return collect(program, [rows], Span.of(len(x)))[0]
+    out, kernel = program.allocate(rows.shape), _kernels.load("core.arithmetic", instruction_set)
+    program.append(kernel.Operations(Op[function.upper()], out, [rows]))
+    return collect(program, [out], Span.of(len(x)))[0]
 
 
 def test_exp(instruction_set):

@@ -1,35 +1,22 @@
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
 from mcstat._kernels.core.stage import Stage
 from mcstat._typing import FloatArray, Rows
 
 class Fill(Stage):
     def __init__(self, values: FloatArray, out: Rows) -> None: ...
 
-class Apply(Stage):
-    def __init__(self, function: str, rows: Rows, out: Rows) -> None: ...
-
-class Affine(Stage):
-    def __init__(self, rows: Rows, scales: FloatArray, offsets: FloatArray, out: Rows) -> None: ...
-
-class Clip(Stage):
-    def __init__(self, rows: Rows, low: float, high: float, out: Rows) -> None: ...
-
-class Product(Stage):
-    def __init__(self, rows: Rows, others: Rows, out: Rows) -> None: ...
-
-class Sum(Stage):
-    def __init__(self, rows: Rows, others: Rows, out: Rows) -> None: ...
-
-class Difference(Stage):
-    def __init__(self, rows: Rows, others: Rows, out: Rows) -> None: ...
-
-class Quotient(Stage):
-    def __init__(self, rows: Rows, others: Rows, out: Rows) -> None: ...
-
-class Maximum(Stage):
-    def __init__(self, rows: Rows, others: Rows, out: Rows) -> None: ...
-
-class Minimum(Stage):
-    def __init__(self, rows: Rows, others: Rows, out: Rows) -> None: ...
-
-class Where(Stage):
-    def __init__(self, conditions: Rows, rows: Rows, others: Rows, out: Rows) -> None: ...
+class Operations(Stage):
+    def __init__(
+        self,
+        ops: ArrayLike,
+        out: Rows,
+        operands: Sequence[Rows] | Rows,
+        a: ArrayLike = 0,
+        b: ArrayLike = 0,
+        c: ArrayLike = 0,
+        fixed: ArrayLike = 0,
+        tables: Sequence[tuple[FloatArray, FloatArray, float, float]] = (),
+    ) -> None: ...

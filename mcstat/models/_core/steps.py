@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcstat._engine.program import Program, spread
-from mcstat._kernels.core import weighted_sum
+from mcstat._kernels.core import arithmetic
+from mcstat._kernels.core.opcodes import Op
 from mcstat._kernels.models import gbm
 from mcstat._typing import Rows
 
@@ -29,8 +30,10 @@ def emit_recurrence(
     """
     shocks, rows = moves
     values = allocate_after(program, start, len(rows))
-    a, b, c = (spread(numbers, values[1:].shape) for numbers in (decay, shocks, offset))
-    program.append(weighted_sum.WeightedSum(a, values[:-1], b, rows, c, values[1:]))
+    operands = values[:-1], rows
+    program.append(
+        arithmetic.Operations(Op.WEIGHTED_SUM, values[1:], operands, decay, shocks, offset)
+    )
     return values
 
 

@@ -1,0 +1,1 @@
+"""`Op`, the row operations that arithmetic.pyx runs. opcodes.pxd lists them."""
