@@ -9,6 +9,7 @@ _old_names.install()  # before any module that an older file can name
 
 from mcstat._config import show_config  # noqa: E402
 from mcstat._engine.estimate import Estimate  # noqa: E402
+from mcstat._settings import config_context, get_config, set_config  # noqa: E402
 from mcstat._warnings import ConvergenceWarning, McstatWarning, ReliabilityWarning  # noqa: E402
 
 if TYPE_CHECKING:
@@ -28,6 +29,9 @@ __all__ = [
     "Multilevel",
     "Pricer",
     "ReliabilityWarning",
+    "config_context",
+    "get_config",
+    "set_config",
     "show_config",
 ]
 

@@ -9,16 +9,19 @@ from typing import Any, Self
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
+from mcstat._compiler.report import explanation
 from mcstat._engine.estimate import ConfidenceInterval, Estimate
 from mcstat._engine.goal import Goal
-from mcstat._engine.integrand import Integrand
+from mcstat._engine.integrand import Integrand, build
 from mcstat._engine.planning import plan_samples
+from mcstat._engine.pool import count_workers
 from mcstat._engine.reliability.allowance import prepare_probes
 from mcstat._engine.run import run
 from mcstat._engine.sampling import Sampling
 from mcstat._engine.seeds import resolve_seed
 from mcstat._rebuilding import Rebuildable
 from mcstat._record import record
+from mcstat._settings import get_config
 from mcstat._typing import RandomStateLike
 from mcstat._validation import check_count
 from mcstat.generators._resolve import resolve_points
@@ -109,6 +112,8 @@ class MonteCarloEstimator(Rebuildable, ABC):
         if self._calls_user_function:
             # Probe now, so that `estimate` calls the user's function on its samples alone.
             prepare_probes(integrand, sampling.points)
+        elif get_config()["compile"] == "require":
+            build(integrand, sampling.points)  # so that `fit` is what refuses
         self._fitted = Fitted(problem, integrand, sampling, self.random_state)
         self._keep_recipe(seed=seed, **self._learned(problem))
         return self
@@ -233,6 +238,37 @@ class MonteCarloEstimator(Rebuildable, ABC):
         goal = Goal.checked(abs_tol=abs_tol, rel_tol=rel_tol, confidence_level=confidence_level)
         size = check_count("n_pilot", n_pilot, at_least=100)
         return self._plan(fitted, goal, size, fitted.seed(random_state))
+
+    def explain(self) -> str:
+        """Say how `estimate` will run, and whether each of your own functions is compiled.
+
+        Returns
+        -------
+        str
+            The steps of a path, the draws for one sample, the generator, the construction, the
+            variance reduction, and the workers and threads. For a function that runs in NumPy, it
+            gives the reason, its line and a remedy.
+        """
+        fitted = self._require_fitted()
+        integrand, sampling = fitted.integrand, fitted.sampling
+        paths = [
+            each.path_generator for each in integrand.layers() if hasattr(each, "path_generator")
+        ]
+        techniques = [type(technique).__name__ for technique in self.variance_reduction_]
+        facts = {
+            "steps": paths[0].n_steps if paths else "none",
+            "dimension": integrand.dimension,
+            "generator": sampling.points.name,
+            "construction": paths[0].construction if paths else "none",
+            "techniques": ", ".join(techniques) or "none",
+            "workers": count_workers(sampling.n_jobs),
+        }
+        return explanation(
+            type(self).__name__,
+            facts,
+            lambda: build(integrand, sampling.points)[0],
+            sampling.n_threads,
+        )
 
     def _plan(self, fitted: Fitted, goal: Goal, n_pilot: int, seed: int) -> int:
         return plan_samples(fitted.integrand, fitted.sampling, goal, n_pilot, seed)

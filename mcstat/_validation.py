@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mcstat._errors import OutOfRangeError
-from mcstat._typing import FloatArray
+from mcstat._typing import FloatArray, Symbolic
 from mcstat._warnings import warn
 
 # Dates closer than this many years (3 ms) are one date, so 0.1 * 3 and 0.3 coincide.
@@ -128,6 +128,8 @@ def as_float_array(name: str, value: object) -> FloatArray:
 
 def as_real_array(name: str, result: object) -> FloatArray:
     """What a user's function returned, as floats. Masked entries become NaN."""
+    if isinstance(result, Symbolic):
+        return result.astype(np.float64, copy=False)  # type: ignore[attr-defined]
     if np.ma.isMaskedArray(result):
         refuse_calendar(f"The result of {name}", result)
         result = np.ma.filled(np.ma.asarray(result, dtype=np.float64), np.nan)
@@ -141,6 +143,11 @@ def as_real_array(name: str, result: object) -> FloatArray:
         refuse_calendar(f"The result of {name}", array)
         raise TypeError(f"{name} must return real numbers, got {describe(result)}.")
     return array.astype(np.float64, copy=False)
+
+
+def is_finite(array: FloatArray) -> bool:
+    """Whether a result of `as_real_array` has no NaN or infinity, as far as is known yet."""
+    return isinstance(array, Symbolic) or bool(np.isfinite(array).all())
 
 
 def check_array(

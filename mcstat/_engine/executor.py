@@ -44,7 +44,7 @@ class Executor:
         self._n_threads = count_threads(n_threads)
         self._scratch = self._batch = np.empty(0)
         self._n_slots = n_slots = max(self._slot_map.n_slots, 1)
-        self._cost = cost = max(program.cost, 1.0)
+        self._cost = cost = max(program.work, 1.0)
         self.width = _power_of_two_below(_TILE_DOUBLES / n_slots, _MIN_TILE_WIDTH, MAX_TILE_WIDTH)
         self.width = _power_of_two_below(_CHUNK_COST / (cost * _MIN_CHUNK_TILES), 1, self.width)
         batches = [stage.batch for stage in program.stages if isinstance(stage, PythonStage)]

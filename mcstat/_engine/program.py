@@ -96,19 +96,29 @@ class Program:
     """Stages in order, and the rows that they use.
 
     The arithmetic methods are NumPy's, with rows for arrays, and broadcast in the same way. Their
-    arguments are row numbers: `affine`, `weighted_sum`, `clip`, `linear` and `constant` bring in
-    plain numbers.
+    arguments are row numbers: `affine`, `weighted_sum`, `clip`, `interpolate`, `linear` and
+    `constant` bring in plain numbers.
 
     `cost` counts the work for one sample, in units of about one pass of arithmetic over a row: one
-    for each row allocated, which a stage must write, and what stages add to that. It sets the size
-    of chunks and ranks methods, so that neither depends on the clock or on the reuse of memory.
+    for each row allocated, which a stage must write, and what stages add to that. It ranks methods
+    and sets the size of chunks, so that neither depends on the clock or on the reuse of memory.
+
+    A user's function counts a fixed cost, compiled or not, so that compiling changes no choice of
+    method. The true work of compiled ones is in `compiled_work`, and their nodes in `compiled_size`.
     """
 
     def __init__(self) -> None:
         self.stages: list[Stage | PythonStage] = []
         self.n_rows = 0
-        self.cost = 0.0
+        self.cost = self.compiled_work = 0.0
+        self.compiled_size = 0
+        self.calls_user = False
         self._shared: dict[Hashable, Rows] = {}
+
+    @property
+    def work(self) -> float:
+        """A bound on the work for one sample, by which a chunk is kept short."""
+        return self.cost + self.compiled_work
 
     def allocate(self, shape: tuple[int, ...] = ()) -> Rows:
         """New rows, for a stage to write. Each counts one unit of cost."""
@@ -164,6 +174,12 @@ class Program:
     def clip(self, rows: Rows, low: float, high: float) -> Rows:
         """`rows` moved into [low, high]."""
         return self._operate(Op.CLIP, rows.shape, (rows,), low, high)
+
+    def interpolate(self, rows: Rows, nodes: FloatArray, values: FloatArray) -> Rows:
+        """``np.interp(rows, nodes, values)``, for finite numbers."""
+        self.cost += 5 * rows.size
+        tables = [(nodes, values, values[0], values[-1])]
+        return self._operate(Op.INTERPOLATE, rows.shape, (rows,), 0, 0, 0, 0, tables)
 
     def add(self, rows: Rows, others: Rows) -> Rows:
         """``rows + others``"""

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcstat._errors import EvaluationError
 from mcstat._typing import FloatArray
-from mcstat._validation import as_real_array, describe
+from mcstat._validation import as_real_array, describe, is_finite
 
 Result = TypeVar("Result")
 
@@ -66,10 +66,8 @@ def check_result(
             f"{inputs.shape} that starts with {describe(inputs[0])}, but returned shape "
             f"{array.shape}. {remedy}"
         )
-    array = array.astype(np.float64, copy=False)
-    finite = np.isfinite(array)
-    if not finite.all():
-        sample = finite.reshape(n, -1).all(axis=1).argmin()
+    if not is_finite(array):
+        sample = np.isfinite(array).reshape(n, -1).all(axis=1).argmin()
         raise EvaluationError(
             f"{name} returned {describe(array[sample])} for the input {describe(inputs[sample])}. "
             "Every value must be finite."

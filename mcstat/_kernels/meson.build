@@ -1,6 +1,7 @@
 # Each kernel is one .pyx file with a .pyi stub. No two share a name.
 kernels = {
   'core': ['arithmetic', 'dates', 'layout', 'linear', 'liveness', 'moments', 'opcodes', 'stage', 'summary', 'transfer'],
+  'compiler': ['fallback', 'fusion', 'graph'],
   'random': ['box_muller', 'discrepancy', 'philox', 'radical_inverse', 'rejection', 'sobol', 'trials', 'variates'],
   'models': ['brownian_bridge', 'gbm', 'jumps', 'level_coupling', 'square_root'],
   'payoffs': ['adjoint', 'basket', 'black', 'crossing', 'vanilla'],
@@ -8,7 +9,7 @@ kernels = {
   'exercise': ['boundary', 'duality', 'mesh', 'one_factor', 'partition', 'regression', 'stopping', 'tree'],
 }
 # These have no loops over samples, so one build serves every instruction set.
-plain_kernels = ['dates', 'layout', 'liveness', 'opcodes', 'stage', 'summary']
+plain_kernels = ['dates', 'fusion', 'graph', 'layout', 'liveness', 'opcodes', 'stage', 'summary']
 
 cc = meson.get_compiler('c')
 openmp = dependency('openmp', required: get_option('openmp'))

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from mcstat._compiler.calls import append_steps
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.user_function import call_user
 from mcstat._labels import labels_of
@@ -22,7 +24,7 @@ from mcstat._validation import (
     warn_if_percentage,
 )
 from mcstat.models._core.base import Model
-from mcstat.models._core.coefficient import PYTHON_STEP_COST, require_finite
+from mcstat.models._core.coefficient import PYTHON_STEP_COST, example_inputs, require_finite
 from mcstat.models._core.curves import Curve
 from mcstat.models._core.dynamics import Drivers, Dynamics, ModelTraits, Noise
 from mcstat.models._core.path_rows import PathRows, State
@@ -125,11 +127,11 @@ class CustomModel(Model):
 
 
 class CustomDynamics(Dynamics):
-    """Runs a `CustomModel`'s `step` as a Python stage, after checking its attributes."""
+    """Takes the steps of a `CustomModel`, after checking its attributes."""
 
     def __init__(self, model: CustomModel, step: Callable[..., ArrayLike]) -> None:
         self.name = type(model).__name__
-        self._step = step
+        self._step = UserFunction(f"{self.name}.step", step)
         given = call_user(model.initial_state)
         start = check_array(f"{self.name}.initial_state()", given)
         self._state_is_vector = start.ndim == 1
@@ -165,13 +167,21 @@ class CustomDynamics(Dynamics):
 
     def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
         rows = allocate_after(program, np.append(state.values, state.factors), len(nodes) - 1)
-        simulate = functools.partial(self._simulate_block, nodes.tolist())
-        stage = PythonStage(simulate, (rows[0], noise.increments, noise.uniforms), rows[1:])
-        program.append(stage, cost=PYTHON_STEP_COST * rows[1:].size)
+
+        def stage_for(times: list[float], steps: slice) -> PythonStage:
+            inputs = rows[steps.start], noise.increments[steps], noise.uniforms[steps]
+            return PythonStage(functools.partial(self._simulate, times), inputs, rows[1:][steps])
+
+        cost = PYTHON_STEP_COST * rows[1:].size
+        append_steps(program, nodes, stage_for, [self._step], self._examples, cost=cost)
         values, factors = rows[:, : self.n_assets], rows[:, self.n_assets :]
         return PathRows(nodes, values, factors, self.discount(nodes), None, self.is_vector)
 
-    def _simulate_block(
+    def _examples(self, times: list[float]) -> list[FloatArray]:
+        start = np.append(self.initial_values, self.initial_factors)
+        return example_inputs(start, len(times) - 1, self.n_noises, self.drivers.uniforms_per_step)
+
+    def _simulate(
         self, nodes: list[float], start: FloatArray, normals: FloatArray, uniforms: FloatArray
     ) -> FloatArray:
         """The states (n_steps, n_states, n) of n paths after each step, from `start` (n_states, n).
@@ -179,7 +189,7 @@ class CustomDynamics(Dynamics):
         `normals` is (n_steps, n_normals, n) and `uniforms` is (n_steps, n_uniforms, n). The user's
         step sees them with the paths on the first axis.
         """
-        name, out = f"{self.name}.step", np.empty((len(normals), *start.shape))
+        name, out = self._step.name, np.empty_like(start, shape=(len(normals), *start.shape))
         x = start.T if self._state_is_vector else start[0]
         for k, (t, end) in enumerate(itertools.pairwise(nodes)):
             with np.errstate(all="ignore"):

@@ -3,12 +3,15 @@
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcstat._compiler.calls import append_steps
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.program import Program, PythonStage
 from mcstat._labels import Labels, labels_of, square_in_order
 from mcstat._linalg.checks import check_correlation, check_size
@@ -21,6 +24,7 @@ from mcstat.models._core.coefficient import (
     PYTHON_STEP_COST,
     Coefficient,
     CoefficientLike,
+    example_inputs,
     probe_block,
 )
 from mcstat.models._core.curves import Curve, Piecewise
@@ -35,7 +39,7 @@ from mcstat.models._core.term_structure import DeterministicRates, TermStructure
 class SDE(Model):
     """An Itô stochastic differential equation: ``dX = drift(t, X) dt + diffusion(t, X) dW``.
 
-    The coefficients are called once a step for a whole block of paths, with a float `t` and an
+    The coefficients are written for a whole block of paths, with a float `t` and an
     array `x` of shape (n,), or (n, n_states) if `x0` is a vector. Either may return a constant.
     The paths have shape (n_paths, n_times), with a last axis of states if `x0` is a vector.
 
@@ -153,6 +157,7 @@ class SDE(Model):
             x0,
             drift,
             diffusion,
+            [drift.function, diffusion.function],
             drivers,
             steps,
             DeterministicRates(rate),
@@ -191,7 +196,7 @@ def _require_diagonal(diffusion: Coefficient, x0: FloatArray) -> None:
 
 
 class SdeDynamics(Dynamics):
-    """The Euler or Milstein steps of `SDE`, as a Python stage."""
+    """The Euler or Milstein steps of `SDE`. `users` are the functions behind the coefficients."""
 
     name = "SDE"
     traits = ModelTraits(
@@ -210,6 +215,7 @@ class SdeDynamics(Dynamics):
         x0: FloatArray,
         drift: CoefficientLike,
         diffusion: Coefficient,
+        users: Sequence[UserFunction],
         drivers: Drivers,
         steps: StepRule,
         term_structure: TermStructure,
@@ -218,9 +224,10 @@ class SdeDynamics(Dynamics):
         labels: Labels | None = None,
     ) -> None:
         self.drift, self.diffusion, self.milstein = drift, diffusion, milstein
+        self.users = users
         self.initial_values, self.is_vector, self.labels = x0.ravel(), x0.ndim == 1, labels
         self.drivers, self.steps, self.term_structure = drivers, steps, term_structure
-        self.crossing = _SdeCrossing(diffusion, drivers.correlation, self.is_vector)
+        self.crossing = _SdeCrossing(self)
 
     def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
         values = self.emit_values(program, nodes, noise, state)
@@ -229,16 +236,22 @@ class SdeDynamics(Dynamics):
     def emit_values(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> Rows:
         """Add the steps, and return the rows (n_steps + 1, n_states) of the state at every node."""
         values = allocate_after(program, state.values, len(nodes) - 1)
-        simulate = functools.partial(self._simulate_block, nodes.tolist())
-        stage = PythonStage(simulate, (state.values, noise.increments), values[1:])
-        program.append(stage, cost=PYTHON_STEP_COST * values[1:].size)
+
+        def stage_for(times: list[float], steps: slice) -> PythonStage:
+            inputs = values[steps.start], noise.increments[steps]
+            return PythonStage(functools.partial(self.simulate, times), inputs, values[1:][steps])
+
+        cost = PYTHON_STEP_COST * values[1:].size
+        append_steps(program, nodes, stage_for, self.users, self.examples, cost=cost)
         return values
 
-    def _simulate_block(
-        self, nodes: list[float], start: FloatArray, normals: FloatArray
-    ) -> FloatArray:
+    def examples(self, times: list[float]) -> list[FloatArray]:
+        """Real arguments for `simulate`."""
+        return example_inputs(self.initial_values, len(times) - 1, self.n_noises)[:2]
+
+    def simulate(self, nodes: list[float], start: FloatArray, normals: FloatArray) -> FloatArray:
         """From (n_states, n) and (n_steps, n_noises, n), the states (n_steps, n_states, n)."""
-        out = np.empty((len(normals), *start.shape))
+        out = np.empty_like(start, shape=(len(normals), *start.shape))
         x = _as_block(start, self.is_vector)
         with np.errstate(over="ignore", invalid="ignore"):
             for k, (t, end) in enumerate(itertools.pairwise(nodes)):
@@ -268,15 +281,23 @@ class _SdeCrossing(Crossing):
 
     log_scale = exact = False
 
-    def __init__(self, diffusion: Coefficient, correlation: FloatArray, is_vector: bool) -> None:
-        self.diffusion, self.correlation, self.is_vector = diffusion, correlation, is_vector
+    def __init__(self, dynamics: SdeDynamics) -> None:
+        self.diffusion, self.correlation = dynamics.diffusion, dynamics.drivers.correlation
+        self.start, self.is_vector = dynamics.initial_values, dynamics.is_vector
 
     def emit_variances(self, program: Program, path: PathRows) -> Rows:
         out = program.allocate(path.values[1:].shape)
-        variances = functools.partial(self._step_variances, path.times.tolist())
-        program.append(
-            PythonStage(variances, (path.values[:-1],), out), cost=PYTHON_STEP_COST * out.size / 2
-        )
+
+        def stage_for(times: list[float], steps: slice) -> PythonStage:
+            variances = functools.partial(self._step_variances, times)
+            return PythonStage(variances, (path.values[steps],), out[steps])
+
+        def examples_for(times: list[float]) -> list[FloatArray]:
+            # Today's state will do, since the steps' own check has met this function on others.
+            return [np.array([probe_block(self.start).T] * (len(times) - 1))]
+
+        users, cost = [self.diffusion.function], PYTHON_STEP_COST * out.size / 2
+        append_steps(program, path.times, stage_for, users, examples_for, cost=cost)
         return out
 
     def _step_variances(self, nodes: list[float], values: FloatArray) -> FloatArray:

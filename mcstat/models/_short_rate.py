@@ -1,18 +1,19 @@
 """A short rate with the user's own coefficients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from mcstat._engine.program import Program, PythonStage
+from mcstat._compiler.function import UserFunction
+from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_float, warn_if_percentage
 from mcstat.models._core.affine_rate import emit_interest, emit_rate_path
 from mcstat.models._core.base import Model
 from mcstat.models._core.bond_pde import BondEquation, BondTable
 from mcstat.models._core.coefficient import (
-    PYTHON_STEP_COST,
     Coefficient,
     CoefficientLike,
     probe_block,
@@ -106,13 +107,16 @@ class ShortRate(Model):
         else:
             premium = check_float("market_price_of_risk", self.market_price_of_risk)
         equation = BondEquation(r0, _RiskAdjustedDrift(drift, diffusion, premium), diffusion)
-        for coefficient in (drift, diffusion, premium):
-            if isinstance(coefficient, Coefficient):
-                coefficient.probe(probe_block(np.array(r0)))
+        coefficients = [
+            each for each in (drift, diffusion, premium) if isinstance(each, Coefficient)
+        ]
+        for coefficient in coefficients:
+            coefficient.probe(probe_block(np.array(r0)))
         steps = StepRule.for_biased_scheme(self.max_step)
-        return ShortRateDynamics(
-            drift if measure == "real-world" else equation.drift, equation, steps
-        )
+        users = [coefficient.function for coefficient in coefficients]
+        if measure == "real-world":
+            return ShortRateDynamics(drift, users[:2], equation, steps)
+        return ShortRateDynamics(equation.drift, users, equation, steps)
 
 
 @dataclass(frozen=True)
@@ -136,9 +140,15 @@ class ShortRateDynamics(SdeDynamics):
     name = "ShortRate"
     traits = replace(SdeDynamics.traits, quantity="short rate")
 
-    def __init__(self, drift: CoefficientLike, equation: BondEquation, steps: StepRule) -> None:
+    def __init__(
+        self,
+        drift: CoefficientLike,
+        users: Sequence[UserFunction],
+        equation: BondEquation,
+        steps: StepRule,
+    ) -> None:
         bonds, r0 = _TabulatedBonds(equation, steps), np.array(equation.r0)
-        super().__init__(r0, drift, equation.diffusion, ONE_BROWNIAN_MOTION, steps, bonds)
+        super().__init__(r0, drift, equation.diffusion, users, ONE_BROWNIAN_MOTION, steps, bonds)
 
     def emit(self, program: Program, nodes: FloatArray, noise: Noise, state: State) -> PathRows:
         rates = self.emit_values(program, nodes, noise, state)
@@ -163,7 +173,4 @@ class _TabulatedBonds(TermStructure):
         if key not in self._tables:
             range_nodes = subdivide(merge_times([0, time, maturities]), self._range_step)
             self._tables[key] = self.equation.solve(time, maturities, range_nodes)
-        out = program.allocate(maturities.shape)
-        stage = PythonStage(self._tables[key], (np.asarray(state.values[0]),), out)
-        program.append(stage, cost=PYTHON_STEP_COST * (2 + out.size))
-        return out
+        return self._tables[key].emit(program, np.asarray(state.values[0]))

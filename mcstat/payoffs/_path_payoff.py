@@ -10,22 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from mcstat._engine.executor import collect
-from mcstat._engine.integrand import Draws
+from mcstat._compiler.calls import append_call
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.program import Program, PythonStage, samples_first
-from mcstat._engine.tiles import Span
 from mcstat._engine.user_function import call_user, check_result
 from mcstat._errors import OutOfRangeError
 from mcstat._record import record
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import TIME_TOLERANCE, check_callable, check_float, check_times
-from mcstat.generators._pseudo import PseudoRandomSource
 from mcstat.models._core.dynamics import Dynamics
-from mcstat.models._core.path_generator import PathGenerator
 from mcstat.models._core.path_rows import PathRows
 from mcstat.models._core.paths import Paths
 from mcstat.models._core.roles import Role
 from mcstat.models._core.time_grid import merge_times
+from mcstat.models._core.trial_paths import TrialPaths
 from mcstat.payoffs._core.base import Payoff
 from mcstat.payoffs._core.capabilities import ExerciseRows, ExerciseValue
 from mcstat.payoffs._core.claim import Claim, ClaimTraits
@@ -74,9 +72,8 @@ class PathPayoff(Payoff):
     def _claim(self) -> Claim:
         times = check_times("times", self.times)
         maturity = _check_payment("maturity", self.maturity, times)
-        return PythonClaim(
-            "PathPayoff", PathFunction("func", check_callable("func", self.func), times), maturity
-        )
+        func = UserFunction("func", check_callable("func", self.func))
+        return PythonClaim("PathPayoff", PathFunction(func, times), maturity)
 
 
 class CustomPayoff(Payoff):
@@ -125,7 +122,9 @@ class CustomPayoff(Payoff):
         name, own = type(self).__name__, call_user(clone, self)
         times = check_times(f"{name}.observation_times()", call_user(own.observation_times))
         maturity = _check_payment(f"{name}.payment_time()", call_user(own.payment_time), times)
-        return PythonClaim(name, PathFunction(f"{name}.payout", own.payout, times), maturity)
+        return PythonClaim(
+            name, PathFunction(UserFunction(f"{name}.payout", own.payout), times), maturity
+        )
 
 
 def _check_payment(name: str, value: object, times: FloatArray) -> float:
@@ -140,32 +139,27 @@ def _check_payment(name: str, value: object, times: FloatArray) -> float:
 
 @record
 class PathFunction(ExerciseValue):
-    """A user's function of the paths at `dates`. Messages call it `name`."""
+    """A user's function of the paths at `dates`."""
 
-    name: str
-    func: Callable[[Paths], ArrayLike]
+    func: UserFunction
     dates: FloatArray
-    shape: tuple[int, ...] = ()  # of its result for one path, once it is bound
+    # Once it is bound
+    shape: tuple[int, ...] = ()  # of its result for one path
+    trial: TrialPaths | None = None
 
     def bind(self, dynamics: Dynamics) -> Self:
         """A copy with its `shape`, found by calling the function on a few trial paths."""
-        path_generator = PathGenerator.through(dynamics, self.dates)
-        program = Program()
-        uniforms = PseudoRandomSource().emit(
-            program, path_generator.n_normals + path_generator.n_uniforms
-        )
-        draws = Draws.from_uniforms(program, uniforms, path_generator.n_normals)
-        path = path_generator.emit(program, draws).at(self.dates)
-        # The count of paths differs from every other axis, so a result along the wrong one shows.
-        n_paths = min({7, 11, 13} - set(path.values.shape))
-        paths = path.to_paths(*collect(program, path.rows, Span.of(n_paths)))
-        result = check_result(self.name, self.func(paths), paths.values, None)
-        return replace(self, shape=result.shape[1:])
+        trial = TrialPaths.simulate(dynamics, self.dates)
+        paths = trial.to_paths()
+        result = check_result(self.func.name, self.func(paths), paths.values, None)
+        return replace(self, shape=result.shape[1:], trial=trial)
 
     def emit_call(self, program: Program, path: PathRows) -> Rows:
         """The function's undiscounted result on `path`, with all the times that it has."""
+        assert self.trial is not None
         out = program.allocate(self.shape)
-        program.append(PythonStage(functools.partial(self._call, path), path.rows, out), cost=10)
+        stage = PythonStage(functools.partial(self._call, path), path.rows, out)
+        append_call(program, stage, [self.func], self.trial.blocks_like(path), cost=10)
         return out
 
     def memory(self, last_exercise: float) -> FloatArray:
@@ -179,7 +173,7 @@ class PathFunction(ExerciseValue):
 
     def _call(self, path: PathRows, *arrays: FloatArray) -> FloatArray:
         paths = path.to_paths(*(samples_first(array) for array in arrays))
-        return check_result(self.name, self.func(paths), paths.values, self.shape).T
+        return check_result(self.func.name, self.func(paths), paths.values, self.shape).T
 
 
 class PythonClaim(Claim):

@@ -9,6 +9,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcstat._compiler.calls import append_call
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.program import Program, PythonStage, samples_first
 from mcstat._engine.user_function import check_result
 from mcstat._typing import FloatArray, Rows
@@ -18,6 +20,7 @@ from mcstat.models._core.lognormal import Lognormal
 from mcstat.models._core.path_rows import PathRows
 from mcstat.models._core.paths import Paths
 from mcstat.models._core.time_grid import locate, merge_times
+from mcstat.models._core.trial_paths import TrialPaths
 from mcstat.payoffs._core.claim import Claim
 from mcstat.payoffs._core.deltas import emit_gains
 from mcstat.payoffs._core.terms import check_schedule
@@ -37,7 +40,8 @@ class Hedge:
     dates: FloatArray
     growth: FloatArray  # (n_dates - 1, n_assets): the risk-neutral E[S(next date)] / S(date)
     lognormal: Lognormal | None
-    delta: Callable[[Paths], ArrayLike] | None
+    delta: UserFunction | None
+    trial: TrialPaths | None  # on which a compiled `delta` is checked
 
     @classmethod
     def checked(
@@ -66,7 +70,10 @@ class Hedge:
         # A model with no proxy states no dividend, so its assets are taken to grow at the rate.
         logs = lognormal.growth(dates) if lognormal else dynamics.rate.integral(dates)[:, None]
         growth = np.exp(np.diff(logs, axis=0)) * np.ones(dynamics.n_assets)
-        return cls(claim, dates, growth, lognormal, delta)
+        if delta is None:
+            return cls(claim, dates, growth, lognormal, None, None)
+        trial = TrialPaths.simulate(dynamics, merge_times([dates, claim.times]))
+        return cls(claim, dates, growth, lognormal, UserFunction("delta", delta), trial)
 
     def emit(self, program: Program, path: PathRows, uniforms: Rows) -> Rows:
         """The discounted gains (n_assets,) from holding the delta. `uniforms` are the claim's."""
@@ -84,7 +91,10 @@ class Hedge:
         path = path.at(merge_times([self.dates, self.claim.times]))
         deltas = program.allocate(self.growth.shape)
         stage = PythonStage(functools.partial(self._call, path), path.rows, deltas)
-        program.append(stage, cost=10 * deltas.size)
+        assert self.trial is not None
+        append_call(
+            program, stage, [self.delta], self.trial.blocks_like(path), cost=10 * deltas.size
+        )
         return deltas
 
     def _call(self, path: PathRows, *arrays: FloatArray) -> FloatArray:
@@ -96,7 +106,7 @@ class Hedge:
             paths = past.to_paths(*(samples_first(array[:stop]) for array in arrays))
             result = check_result("delta", self.delta(paths), paths.values, paths.shape[2:])
             deltas.append(result.reshape(len(paths), -1).T.copy())
-        return np.array(deltas)
+        return np.stack(deltas)
 
 
 def _check_dates(hedge: object, maturity: float) -> FloatArray:

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, Self
 
 from mcstat._cloning import is_native
+from mcstat._compiler.report import explanation
 from mcstat._engine.executor import collect
 from mcstat._engine.program import Program
 from mcstat._engine.seeds import resolve_seed, stream_key
@@ -110,6 +111,24 @@ class Sampler(Rebuildable, ABC):
         program = Program()
         rows = law.draw(program, points)
         return collect(program, [rows], span, key=key, n_threads=check_n_threads(n_threads))[0]
+
+    def explain(self) -> str:
+        """Say how `sample` runs, and whether each of your own functions is compiled.
+
+        Returns
+        -------
+        str
+            The draws for one sample and the threads, and for a function that runs in NumPy, the
+            reason, its line and a remedy.
+        """
+        law, program = self._law(), Program()
+
+        def build() -> Program:
+            law.draw(program, resolve_points("pseudo"))
+            return program
+
+        facts = {"dimension": law.n_normals + law.n_uniforms}
+        return explanation(type(self).__name__, facts, build, None)
 
     def __setattr__(self, name: str, value: object) -> None:
         # A fit to the old parameters would give samples of the wrong distribution.

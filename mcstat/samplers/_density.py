@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from mcstat._errors import EvaluationError
-from mcstat._typing import FloatArray
+from mcstat._typing import FloatArray, Symbolic
 from mcstat.samplers._blocks import call_elementwise
 
 SUPPORT_HINT = "If the formula holds on an interval only, give it as support=(low, high)."
@@ -55,28 +55,6 @@ class Density:
         with np.errstate(divide="ignore"):
             return np.log(values)
 
-    def normalised(
-        self,
-        support: tuple[float, float],
-        log_mass: float,
-        x: FloatArray,
-        *,
-        drawn: tuple[float, float] = (-np.inf, np.inf),
-    ) -> FloatArray:
-        """The normalised log density at `x`: ``logs(x) - log_mass``, or -inf outside `support`.
-
-        `log_mass` is the log of the integral over `support`. NaN or overflow is an error within
-        `drawn`, the range of the samples, and counts as a density of 0 outside it.
-        """
-        inside = (x >= support[0]) & (x <= support[1])
-        logs = np.full(x.shape, -np.inf)
-        if inside.any():
-            logs[inside] = self.logs(x[inside]) - log_mass
-        invalid = ~(logs < np.inf)
-        if (faults := invalid & (x >= drawn[0]) & (x <= drawn[1])).any():
-            self.logs(x[faults], strict=True)
-        return np.where(invalid, -np.inf, logs)
-
     def _values(self, x: FloatArray, halvings: int) -> FloatArray:
         try:
             return call_elementwise(self.name, self.function, x)
@@ -86,3 +64,31 @@ class Density:
             if not halvings or len(x) == 1:
                 return np.full(x.shape, np.nan)
             return np.concatenate([self._values(h, halvings - 1) for h in np.array_split(x, 2)])
+
+
+@dataclass(frozen=True)
+class LogDensity:
+    """The normalised log density: ``given.logs(x) - log_mass``, or -inf outside `support`.
+
+    `log_mass` is the log of the integral over `support`. NaN or overflow is an error within
+    `drawn`, the range of the samples, and counts as a density of 0 outside it.
+    """
+
+    given: Density
+    support: tuple[float, float]
+    log_mass: float
+    drawn: tuple[float, float] = (-np.inf, np.inf)
+
+    def __call__(self, x: FloatArray) -> FloatArray:
+        inside = (x >= self.support[0]) & (x <= self.support[1])
+        if isinstance(x, Symbolic):  # A tile with NaN or overflow comes back here as an array.
+            values = self.given.function(x)
+            logs = values if self.given.is_log else np.log(values)
+            return np.where(inside, logs - self.log_mass, -np.inf)
+        logs = np.full(x.shape, -np.inf)
+        if inside.any():
+            logs[inside] = self.given.logs(x[inside]) - self.log_mass
+        invalid = ~(logs < np.inf)
+        if (faults := invalid & (x >= self.drawn[0]) & (x <= self.drawn[1])).any():
+            self.given.logs(x[faults], strict=True)
+        return np.where(invalid, -np.inf, logs)

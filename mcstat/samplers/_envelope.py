@@ -9,6 +9,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mcstat._cloning import is_native
+from mcstat._compiler.calls import append_call
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.executor import collect, load
 from mcstat._engine.integrand import Draws
 from mcstat._engine.program import Program, PythonStage
@@ -17,6 +19,7 @@ from mcstat._engine.tiles import Span
 from mcstat._engine.user_function import check_result
 from mcstat._errors import EvaluationError, NotApplicableError
 from mcstat._kernels.random import trials
+from mcstat._settings import config_context
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_callable, describe
 from mcstat.generators._resolve import resolve_points
@@ -31,6 +34,7 @@ _BOUND_SAFETY_FACTOR = 1.02  # A bound that is not given is this times the highe
 # The largest allowed f / (bound q). It exceeds 1 so that an exact bound survives rounding.
 _MAX_RATIO_OVER_BOUND = 1 + 1e-9
 _MIN_NORMAL_FLOAT = 2.0**-1022  # A smaller density is subnormal, and has lost precision.
+_N_EXAMPLES = 61  # proposals on which a compiled density is checked
 
 # The search for the bound: see `Envelope._search`.
 _MAX_NORMAL_SCORE = 8.2  # No uniform gives a normal score beyond this.
@@ -46,23 +50,28 @@ _N_CANDIDATES = 64  # points that the random search tries about each start at ea
 class _PythonDensity:
     """A density written in Python, with the interface of `NativeFunction`."""
 
-    def __init__(self, name: str, pdf: Any) -> None:
-        self._name, self._pdf = name, check_callable(name, pdf)
+    def __init__(self, name: str, pdf: Any, proposal: Law) -> None:
+        self._pdf, self._is_log = UserFunction(name, check_callable(name, pdf)), name == "logpdf"
+        program = Program()
+        rows = _keep_inside(program, proposal, proposal.draw(program, resolve_points("pseudo")))
+        self._examples = collect(program, [rows], Span.of(_N_EXAMPLES), n_threads=1)[0].T
 
     def emit(self, program: Program, x: Rows) -> Rows:
         out = program.allocate()
-        program.append(PythonStage(self._call, (x,), out, 2**14), cost=20)
+        stage = PythonStage(self._call, (x,), out, 2**14)
+        append_call(program, stage, [self._pdf], [self._examples], cost=20, is_log=self._is_log)
         return out
 
     def _call(self, x: FloatArray) -> FloatArray:
         if x.shape[-1] == 1:  # scipy's multivariate densities drop the axis of a lone point.
             return self._call(x.repeat(2, axis=-1))[:1]
-        densities = call_on_block(self._name, self._pdf, x.T)
+        name = self._pdf.name
+        densities = call_on_block(name, self._pdf, x.T)
         # The values themselves are checked later, in the same way as a native density's.
         plain = type(densities) is np.ndarray and densities.dtype.kind == "f"
         if plain and densities.shape == x.shape[-1:]:
             return densities
-        return check_result(self._name, densities, x.T, ())
+        return check_result(name, densities, x.T, ())
 
 
 @dataclass(frozen=True)
@@ -108,9 +117,12 @@ class Envelope(Trial):
         self._is_log, self._given_bound = is_log, bound
         name = self._name
         self._pdf = (
-            NativeFunction(name, pdf, self.shape) if is_native(pdf) else _PythonDensity(name, pdf)
+            NativeFunction(name, pdf, self.shape)
+            if is_native(pdf)
+            else _PythonDensity(name, pdf, proposal)
         )
-        log_integral, (point, value, log_proposal) = self._search()
+        with config_context(compile="never"):  # Its many small programs do not repay a trace.
+            log_integral, (point, value, log_proposal) = self._search()
         log_highest = float(self._log_ratios(value, log_proposal))
         if log_highest == -math.inf:
             raise ValueError(

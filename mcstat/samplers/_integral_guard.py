@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 
 from mcstat._errors import EvaluationError
 from mcstat._typing import FloatArray
-from mcstat._validation import as_real_array, describe
+from mcstat._validation import as_real_array, describe, is_finite
 from mcstat.samplers._interval import centre_of, orientation
 from mcstat.samplers._law import Law
 
@@ -55,10 +55,10 @@ class IntegralGuard:
 
     def __call__(self, x: FloatArray) -> FloatArray:
         values = self._call_without_warnings(x)
-        finite = np.isfinite(values)
         # A wrong shape is for the caller to report.
-        if finite.all() or values.shape[:1] != (len(x),):
+        if is_finite(values) or values.shape[:1] != (len(x),):
             return values
+        finite = np.isfinite(values)
         if not self.is_empty:
             for i in np.flatnonzero(~finite.reshape(len(x), -1).all(axis=1)):
                 if not self._is_harmless(x[i]):

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcstat._compiler.calls import append_call
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.executor import collect
 from mcstat._engine.integrand import Draws, Integrand, PointSource, TailDirection, Traits
 from mcstat._engine.program import Program, PythonStage
@@ -12,7 +14,7 @@ from mcstat._engine.reliability.tails import coordinate_directions
 from mcstat._engine.seeds import stream_key
 from mcstat._engine.tiles import Span
 from mcstat._engine.user_function import check_result
-from mcstat._typing import FloatArray, Rows
+from mcstat._typing import FloatArray, Rows, Symbolic
 from mcstat._validation import check_callable
 from mcstat.generators._pseudo import PseudoRandomSource
 from mcstat.samplers._blocks import call_on_block
@@ -33,28 +35,30 @@ class SampleFunction:
 
     def __init__(self, name: str, func: Callable[[FloatArray], ArrayLike], law: Law) -> None:
         self.name = name
-        self.func = check_callable(name, func)
+        self.func = UserFunction(name, check_callable(name, func))
         program = Program()
         rows = law.draw(program, PseudoRandomSource())
         # An unusual count, so that the sample axis is not taken for one of coordinates or outputs.
         span = Span.of(41 if law.shape == (37,) else 37)
         (x,) = collect(program, [rows], span, key=stream_key(0, "shape"), n_threads=1, by_row=True)
-        self._guard = IntegralGuard.if_needed(name, func, law)
-        result = call_on_block(name, self._guard or func, x.copy("K"))
+        self._guard = IntegralGuard.if_needed(name, self.func, law)
+        result = call_on_block(name, self._guard or self.func, x.copy("K"))
+        self._examples = x.T
         self.shape = check_result(name, result, x, None).shape[1:]
 
     def emit(self, program: Program, x: Rows) -> Rows:
         """Add the call on the samples in `x`, and return new rows, shaped () or (k,)."""
         out = program.allocate(self.shape)
         batch = max(_TARGET_BATCH_DOUBLES // (x.size + out.size), _MAX_CALL_SAMPLES)
-        program.append(PythonStage(self._call, (x,), out, batch), cost=_CALL_COST * out.size)
+        stage = PythonStage(self._call, (x,), out, batch)
+        append_call(program, stage, [self.func], [self._examples], cost=_CALL_COST * out.size)
         return out
 
     def _call(self, x: FloatArray) -> FloatArray:
         """Call the function on `x`, whose last axis is the sample, in blocks of limited size."""
         if x.shape[-1] == 1:  # Functions that squeeze their result drop the axis of a lone sample.
             return self._call(x.repeat(2, axis=-1))[..., :1]
-        if x.shape[-1] <= _MAX_CALL_SAMPLES:
+        if x.shape[-1] <= _MAX_CALL_SAMPLES or isinstance(x, Symbolic):
             result = (self._guard or self.func)(x.T)
             return check_result(self.name, result, x.T, self.shape).T
         out = np.empty((*self.shape, x.shape[-1]))

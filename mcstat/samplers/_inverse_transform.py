@@ -1,12 +1,12 @@
 """Inverse transform sampling of any univariate distribution."""
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.integrand import Draws
 from mcstat._engine.program import Program
 from mcstat._engine.user_function import probing
@@ -14,7 +14,7 @@ from mcstat._errors import EvaluationError, NotApplicableError
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_array, check_callable, describe
 from mcstat.samplers._base import Sampler
-from mcstat.samplers._density import Density
+from mcstat.samplers._density import Density, LogDensity
 from mcstat.samplers._law import Law, emit_classical_log_density
 from mcstat.samplers._quantile_law import ArrayFunction, QuantileLaw, TabulatedLaw
 from mcstat.samplers._resolve import resolve_law
@@ -109,8 +109,9 @@ class InverseTransform(Sampler):
             return _truncate(_invert(self.distribution), support)
         if self.pdf is not None and self.logpdf is not None:
             raise ValueError(f"{_NAME} takes pdf or logpdf, got both. Leave one out.")
-        function = self.logpdf if self.pdf is None else self.pdf
-        density = None if function is None else Density(function, is_log=self.pdf is None)
+        density = None
+        for name in {"pdf", "logpdf"}.intersection(given):
+            density = Density(UserFunction(name, functions[name]), is_log=name == "logpdf")
         if self.ppf is not None:
             law = _from_ppf(self.ppf, self.cdf, density, support)
             return _check_density(_truncate(law, support), density)
@@ -118,7 +119,7 @@ class InverseTransform(Sampler):
             return _from_density(_NAME, density, support)
         table = tabulate_cdf(check_callable("cdf", self.cdf), support)
         log_mass = math.log(table.mass)
-        log_density = density and functools.partial(density.normalised, support, log_mass)
+        log_density = density and LogDensity(density, support, log_mass)
         law = TabulatedLaw(_NAME, table, log_density=log_density, support=support)
         return _check_density(law, density)
 
@@ -160,8 +161,8 @@ def _from_ppf(
     support: tuple[float, float],
 ) -> Law:
     """The distribution with this quantile function, which is checked on a grid not to decrease."""
-    log_density = density and functools.partial(density.normalised, support, 0.0)
-    law = QuantileLaw(_NAME, ppf, cdf=cdf, log_density=log_density)
+    log_density = density and LogDensity(density, support, 0.0)
+    law = QuantileLaw(_NAME, UserFunction("ppf", ppf), cdf=cdf, log_density=log_density)
     u = np.linspace(0, 1, 257)[1:-1]
     x = law.quantile(u)
     i = np.diff(x).argmin()
@@ -176,7 +177,7 @@ def _from_ppf(
 def _from_density(name: str, density: Density, support: tuple[float, float]) -> Law:
     table, log_mass = tabulate_density(density, support)
     drawn = (table.edges[0, 0], table.edges[-1, 1])
-    log_density = functools.partial(density.normalised, support, log_mass, drawn=drawn)
+    log_density = LogDensity(density, support, log_mass, drawn)
     return TabulatedLaw(name, table, log_density=log_density, support=support)
 
 

@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcstat._compiler.calls import append_call
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.integrand import Draws
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.user_function import check_result
 from mcstat._typing import FloatArray, Rows
+from mcstat.samplers._density import LogDensity
 from mcstat.samplers._law import Law
 from mcstat.samplers._quantile_table import QuantileTable
 
 ArrayFunction = Callable[[FloatArray], FloatArray]
+
+_EXAMPLE_UNIFORMS = np.arange(0.5, 61) / 61  # on which a compiled function is checked
 
 
 class FunctionLaw(Law):
@@ -48,11 +53,20 @@ class FunctionLaw(Law):
         """Computed on demand, since some of scipy's distributions take seconds."""
         return self._find_mean() if self._find_mean else None
 
+    @functools.cached_property
+    def _example_samples(self) -> FloatArray:
+        return self.quantile(_EXAMPLE_UNIFORMS)
+
     def emit_log_density(self, program: Program, x: Rows) -> Rows:
         if self._log_density is None:
             return super().emit_log_density(program, x)
         out = program.allocate()
-        program.append(PythonStage(self._log_density, (x,), out), cost=30)
+        stage, density = PythonStage(self._log_density, (x,), out), self._log_density
+        if isinstance(density, LogDensity) and isinstance(density.given.function, UserFunction):
+            examples = self._example_samples
+            append_call(program, stage, [density.given.function], [examples], cost=30, is_log=True)
+        else:
+            program.append(stage, cost=30)
         return out
 
     def cdf(self, x: ArrayLike) -> FloatArray:
@@ -75,9 +89,11 @@ class QuantileLaw(FunctionLaw):
 
     def emit(self, program: Program, draws: Draws) -> Rows:
         out = program.allocate()
-        program.append(
-            PythonStage(self._invert, (draws.uniforms.reshape(()),), out, 2**15), cost=60
-        )
+        stage = PythonStage(self._invert, (draws.uniforms.reshape(()),), out, 2**15)
+        if isinstance(self._ppf, UserFunction):
+            append_call(program, stage, [self._ppf], [_EXAMPLE_UNIFORMS], cost=60)
+        else:
+            program.append(stage, cost=60)
         return out
 
     def _invert(self, u: FloatArray) -> FloatArray:

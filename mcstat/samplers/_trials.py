@@ -44,6 +44,8 @@ class Trial(ABC):
         counters = trial.allocate()
         proposal, margin = self._emit_at(trial, counters)
         cost = trial.cost / self.acceptance_rate
+        program.compiled_work += trial.compiled_work / self.acceptance_rate
+        program.calls_user |= trial.calls_user
         compiled = [stage for stage in trial.stages if not isinstance(stage, PythonStage)]
         if len(compiled) == len(trial.stages):
             rows = (int(seed.item()), int(counters), compiled, proposal, int(margin), out)

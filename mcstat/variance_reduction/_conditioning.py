@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.integrand import Integrand, build
 from mcstat._engine.program import Program
 from mcstat._errors import NotApplicableError
@@ -147,7 +148,7 @@ def _pricing_of(given: Any, problem: Pricing) -> Pricing:
         )
     elif callable(given):
         times = merge_times(claim.times for claim in problem.claims)
-        claim = PythonClaim(_NAME, PathFunction(_NAME, given, times), times[-1]).bind(
+        claim = PythonClaim(_NAME, PathFunction(UserFunction(_NAME, given), times), times[-1]).bind(
             path_generator.dynamics
         )
     else:

@@ -141,7 +141,7 @@ def test_a_row_that_nothing_wrote_is_refused():
     with pytest.raises(ValueError, match="Row 0 is read by the program's caller"):
         assign_slots(program, empty)
     out = program.affine(empty, 2)
-    with pytest.raises(ValueError, match=r"Row 0 is read by stage 0 \(Affine\)"):
+    with pytest.raises(ValueError, match=r"Row 0 is read by stage 0 \(Operations\)"):
         assign_slots(program, out)
     assert assign_slots(program, out, inputs=empty).n_slots == 1
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcstat._engine.integrand import Integrand, PointSource, build
 from mcstat._engine.moments import Moments
-from mcstat._engine.program import Program, PythonStage
+from mcstat._engine.program import Program
 from mcstat._engine.reliability.jumps import (
     diagonal_values,
     is_evenly_spread,
@@ -42,7 +42,7 @@ def probe_for_apply(
 ) -> None:
     """Probe a user's function of several outputs now, as it may change before `Estimate.apply`."""
     may_combine = _may_combine(integrand, outputs.size) and points.randomized
-    if may_combine and any(isinstance(stage, PythonStage) for stage in program.stages):
+    if may_combine and program.calls_user:
         tail_values(integrand)
         if is_evenly_spread(integrand, points):
             diagonal_values(integrand)

@@ -24,6 +24,7 @@ cdef struct Tile:
     uint64_t key  # from the seed and the purpose
     uint32_t stream  # one for each replicate and stratum
     uint32_t stratum
+    void* context  # the caller's `contextvars.Context`, which OpenMP's threads do not inherit
 
 cdef enum Access:
     READ = 1

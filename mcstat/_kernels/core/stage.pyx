@@ -5,6 +5,8 @@ from cpython.ref cimport PyObject
 from cpython.sequence cimport PySequence_Fast_ITEMS
 from cython.parallel cimport prange, threadid
 
+from contextvars import copy_context
+
 from numpy import array as new_array, ascontiguousarray, dtype as data_type
 
 from mcstat._kernels.core.buffers cimport address
@@ -174,6 +176,7 @@ cdef set rows_of_part(Stage stage, Py_ssize_t part, Access access):
 cdef int run_tile(
     PyObject** stages, Py_ssize_t n_stages, const TileEntry* entry, Py_ssize_t number,
     uint64_t key, double* data, Py_ssize_t stride, const Py_ssize_t* slots, Py_ssize_t n_rows,
+    void* context,
 ) except -1 nogil:
     """Run the stages on the tile that `entry` describes, in the workspace at `data`."""
     cdef Tile tile
@@ -191,6 +194,7 @@ cdef int run_tile(
     tile.key = key
     tile.stream = <uint32_t> entry.stream
     tile.stratum = <uint32_t> entry.stratum
+    tile.context = context
     for i in range(n_stages):
         (<Stage> stages[i]).run(&tile)
     return 0
@@ -217,6 +221,7 @@ def run_tiles(
     cdef Py_ssize_t thread_stride = workspace.strides[0] // sizeof(double)
     cdef const Py_ssize_t* slot_of = <const Py_ssize_t*> address(slots)
     cdef Py_ssize_t n_rows = len(slots), offset
+    context = copy_context()
     # Small shares, so that a thread that wakes late or runs slowly holds up the others little.
     cdef Py_ssize_t share = 1 + (stop - first) // (32 * n_threads)
     for i in prange(
@@ -226,4 +231,7 @@ def run_tiles(
             offset = entries[i].column - entries[first].column
         else:
             offset = threadid() * thread_stride
-        run_tile(pointers, n_stages, entries + i, i, key, data + offset, stride, slot_of, n_rows)
+        run_tile(
+            pointers, n_stages, entries + i, i, key, data + offset, stride, slot_of, n_rows,
+            <void*> context,
+        )

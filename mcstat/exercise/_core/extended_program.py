@@ -18,4 +18,4 @@ class ExtendedProgram(Program):
         super().__init__()
         self.stages = [*first, *body.stages]
         self.n_rows = body.n_rows
-        self.cost = body.cost + cost
+        self.cost, self.compiled_work = body.cost + cost, body.compiled_work

@@ -4,6 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from mcstat._engine.integrand import Draws, TailDirection, Traits
 from mcstat._engine.program import Program, PythonStage, spread
 from mcstat._kernels.exercise import stopping
-from mcstat._typing import FloatArray, Rows
+from mcstat._typing import FloatArray, Rows, Symbolic
 from mcstat.exercise._core.problem import Observed, StoppingProblem
 from mcstat.models._core.path_generator import PathGenerator
 from mcstat.models._core.path_rows import PathRows
@@ -44,25 +45,38 @@ class Policy(ABC):
         """
 
 
+def where_wanted(
+    function: Callable[[FloatArray], ArrayLike], inputs: Rows, wanted: Rows, out: Rows
+) -> PythonStage:
+    """A stage that calls `function` on large batches of the wanted samples. Others get 0.
+
+    The function maps (n, n_inputs) to (n, *out.shape).
+    """
+    call = functools.partial(_call_where_wanted, function, out.shape)
+    return PythonStage(call, (inputs, wanted), out, _PYTHON_BATCH_SAMPLES)
+
+
 def emit_where_wanted(
     program: Program, function: Callable[[FloatArray], ArrayLike], inputs: Rows, wanted: Rows
 ) -> Rows:
-    """Call Python on large batches of the wanted samples: (n, n_inputs) to (n,). Others get 0."""
+    """A new row, from a function that maps the wanted samples (n, n_inputs) to (n,)."""
     out = program.allocate()
-    call = functools.partial(_call_where_wanted, function)
-    program.append(
-        PythonStage(call, (inputs, wanted), out, _PYTHON_BATCH_SAMPLES), cost=_PYTHON_SAMPLE_COST
-    )
+    program.append(where_wanted(function, inputs, wanted, out), cost=_PYTHON_SAMPLE_COST)
     return out
 
 
 def _call_where_wanted(
-    function: Callable[[FloatArray], ArrayLike], inputs: FloatArray, wanted: FloatArray
+    function: Callable[[FloatArray], Any],
+    shape: tuple[int, ...],
+    inputs: FloatArray,
+    wanted: FloatArray,
 ) -> FloatArray:
-    out = np.zeros(len(wanted))
+    if isinstance(wanted, Symbolic):  # Compiled, it is quicker to take all the samples.
+        return np.where(wanted > 0, function(inputs.T).T, 0)
+    out = np.zeros((*shape, len(wanted)))
     chosen = np.flatnonzero(wanted > 0)
     if chosen.size:
-        out[chosen] = function(inputs.T[chosen])
+        out.T[chosen] = function(inputs.T[chosen])
     return out
 
 

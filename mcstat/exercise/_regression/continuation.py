@@ -1,8 +1,9 @@
 """One date's regression: compiled for the default regressor, through Python for any other."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ from sklearn import config_context, get_config
 from sklearn.base import clone, is_classifier
 from sklearn.frozen import FrozenEstimator
 
+from mcstat._compiler.calls import append_call
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.program import Program
 from mcstat._engine.seeds import stream_key
 from mcstat._engine.user_function import check_result
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import describe
-from mcstat.exercise._core.policy import emit_where_wanted
+from mcstat.exercise._core.policy import emit_where_wanted, where_wanted
 from mcstat.exercise._core.training import MIN_PATHS
 from mcstat.exercise._regression.least_squares import (
     LeastSquares,
@@ -28,6 +31,8 @@ from mcstat.exercise._regression.targets import needs_positive_targets, scale_ta
 
 PILOT_PATHS = 1024  # The first paths, which set the scaling and the degree.
 MIN_PILOT_SELECTED = 128  # If fewer of those are selected, all the paths are used for that.
+N_EXAMPLE_STATES = 61  # on which compiled features are checked
+_FEATURE_COST = 10  # the `Program.cost` assumed for each feature from a user's function
 _MAX_REPEATED_SAMPLES = 1024  # This many are cheap even if a fit's work grows as their cube.
 
 
@@ -76,10 +81,30 @@ class PolynomialContinuation(Continuation):
 
 
 @dataclass(frozen=True)
-class RegressorContinuation(Continuation):
-    """The user's fitted regressor, which is called from Python on scaled features."""
+class FeatureFunction:
+    """The user's ``features``, if that is a function, on one date.
 
-    transform: Callable[[FloatArray], Any] | None
+    `examples` are some of that date's states (n_state, n), and whether each is wanted (n,).
+    """
+
+    function: UserFunction
+    examples: tuple[FloatArray, FloatArray]
+
+    def __call__(self, states: FloatArray) -> Any:
+        return self.function(states)
+
+    def emit(self, program: Program, states: Rows, wanted: Rows, n_features: int) -> Rows:
+        out = program.allocate((n_features,))
+        stage = where_wanted(functools.partial(_apply, self.function), states, wanted, out)
+        append_call(program, stage, [self.function], self.examples, cost=_FEATURE_COST * n_features)
+        return out
+
+
+@dataclass(frozen=True)
+class RegressorContinuation(Continuation):
+    """The user's fitted regressor on scaled features, which is called from Python."""
+
+    transform: Callable[[FloatArray], Any] | None  # a `FeatureFunction`, or a transformer's method
     feature_scaling: Scaling
     target_scaling: Scaling
     regressor: Any
@@ -88,7 +113,16 @@ class RegressorContinuation(Continuation):
     transform_output: str | None = None
 
     def emit(self, program: Program, features: Rows, wanted: Rows) -> Rows:
-        return emit_where_wanted(program, self.predict, features, wanted)
+        if not isinstance(self.transform, FeatureFunction):
+            return emit_where_wanted(program, self.predict, features, wanted)
+        given, targets = self.feature_scaling, self.target_scaling
+        table = self.transform.emit(program, features, wanted, len(given.scales))
+        if type(self.regressor) is not PolynomialRegressor:
+            return emit_where_wanted(program, replace(self, transform=None).predict, table, wanted)
+        # The default regressor has a kernel, so with compiled features no Python is left.
+        scaled = program.affine(program.affine(table, 1, -given.centers), given.scales)
+        values = self.regressor._polynomial.emit(program, scaled)
+        return program.affine(values, 1 / targets.scales.item(), targets.centers.item())
 
     def predict(self, states: FloatArray) -> FloatArray:
         with config_context(transform_output=self.transform_output):
@@ -144,7 +178,8 @@ class GeneralLearner(Learner):
 
     def __init__(self, regressor: Any, features: Any, seed: int) -> None:
         self.regressor = regressor
-        self.features = features
+        is_function = features is not None and not hasattr(features, "transform")
+        self.features = UserFunction("features", features) if is_function else features
         self.seed = seed
         self._positive = needs_positive_targets(regressor)
         self._max_repeated = _MAX_REPEATED_SAMPLES
@@ -203,6 +238,9 @@ class GeneralLearner(Learner):
             transformer = self._seeded_clone(transform, date)
             transformer.fit(states.copy(), targets.copy())
             transform = transformer.transform
+        elif transform is not None:
+            some = states[:N_EXAMPLE_STATES].T.copy()
+            transform = FeatureFunction(transform, (some, np.ones(some.shape[1])))
         table = _apply(transform, states.copy())
         scaling, target_scaling = Scaling.of(table), scale_targets(targets, positive=positive)
         regressor = self._seeded_clone(self.regressor, date)

@@ -26,10 +26,7 @@ from mcstat.exercise._regression.continuation import (
 from mcstat.exercise._regression.induction import Induction, RegressionPolicy, RegressionSpec
 from mcstat.exercise._regression.one_factor import OneFactorInduction, is_one_factor
 from mcstat.exercise._regression.polynomial_regressor import PolynomialRegressor
-from mcstat.exercise._regression.stored import (
-    continuation_from_plain,
-    continuation_to_plain,
-)
+from mcstat.exercise._regression.stored import continuation_to_plain, continuations_from_plain
 from mcstat.models._core.base import Model
 from mcstat.payoffs._core.exercise_right import EarlyExercise
 
@@ -111,7 +108,9 @@ class _RegressionMethod(PolicyEstimator):
     ) -> Policy:
         features = features_from_plain(plain["features"], problem)
         spec = RegressionSpec(features, self._regresses_cash_flows, plain["shows_value"])
-        return RegressionPolicy(spec, list(map(continuation_from_plain, plain["continuations"])))
+        return RegressionPolicy(
+            spec, continuations_from_plain(plain["continuations"], problem, sampling)
+        )
 
 
 def _check_features(features: Any) -> Any:

@@ -1,14 +1,24 @@
 """Fitted regressions as plain data. The keys are part of the stored format."""
 
+from dataclasses import replace
 from typing import Any
 
+from mcstat._compiler.function import UserFunction
+from mcstat._engine.program import Program
+from mcstat._engine.sampling import Sampling
+from mcstat._typing import FloatArray, Rows
+from mcstat.exercise._core.path_sets import SimulatedPaths
+from mcstat.exercise._core.problem import StoppingProblem
 from mcstat.exercise._regression.continuation import (
+    N_EXAMPLE_STATES,
     ConstantContinuation,
     Continuation,
+    FeatureFunction,
     PolynomialContinuation,
     RegressorContinuation,
 )
 from mcstat.exercise._regression.least_squares import Polynomial, Scaling
+from mcstat.models._core.path_rows import PathRows
 
 
 def continuation_to_plain(continuation: Continuation) -> dict[str, Any]:
@@ -18,16 +28,19 @@ def continuation_to_plain(continuation: Continuation) -> dict[str, Any]:
         polynomial = continuation.polynomial.to_plain()
         return {"polynomial": polynomial, "regressor": continuation.regressor}
     assert isinstance(continuation, RegressorContinuation)
+    transform = continuation.transform
     return {
         "regressor": continuation.regressor,
-        "transform": continuation.transform,
+        "transform": transform.function.function
+        if isinstance(transform, FeatureFunction)
+        else transform,
         "feature_scaling": continuation.feature_scaling.to_plain(),
         "target_scaling": continuation.target_scaling.to_plain(),
         "transform_output": continuation.transform_output,
     }
 
 
-def continuation_from_plain(plain: dict[str, Any]) -> Continuation:
+def _continuation_from_plain(plain: dict[str, Any]) -> Continuation:
     if "level" in plain:
         return ConstantContinuation(plain["level"])
     if "polynomial" in plain:
@@ -41,3 +54,35 @@ def continuation_from_plain(plain: dict[str, Any]) -> Continuation:
         plain["regressor"],
         plain["transform_output"],
     )
+
+
+def continuations_from_plain(
+    records: list[dict[str, Any]], problem: StoppingProblem, sampling: Sampling
+) -> list[Continuation]:
+    """Each date's continuation. A function for the features gets new examples from the model."""
+    continuations = list(map(_continuation_from_plain, records))
+    functions = {
+        date: each.transform
+        for date, each in enumerate(continuations)
+        if isinstance(each, RegressorContinuation)
+        and each.transform
+        and not hasattr(getattr(each.transform, "__self__", None), "transform")
+    }
+    if functions:
+        states, values = _simulate_states(problem, sampling)
+        user = UserFunction("features", next(iter(functions.values())))
+        for date in functions:
+            transform = FeatureFunction(user, (states[:, date].T, values[:, date]))
+            continuations[date] = replace(continuations[date], transform=transform)  # type: ignore[type-var]
+    return continuations
+
+
+def _simulate_states(problem: StoppingProblem, sampling: Sampling) -> list[FloatArray]:
+    """The states (n, n_dates, n_state) and exercise values (n, n_dates) of a few paths."""
+
+    def emit(program: Program, path: PathRows) -> list[Rows]:
+        observed = problem.observe(program, path)
+        return [observed.state, observed.value]
+
+    generator = problem.path_generator
+    return SimulatedPaths(generator, sampling, "n", N_EXAMPLE_STATES, 0, "examples").record(emit)

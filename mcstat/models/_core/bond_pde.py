@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_banded
 
-from mcstat._typing import FloatArray
+from mcstat._engine.program import Program
+from mcstat._typing import FloatArray, Rows
 from mcstat.models._core.coefficient import Coefficient, CoefficientLike
 from mcstat.models._core.time_grid import locate, merge_times, subdivide
 
@@ -30,13 +31,16 @@ class BondTable:
     rates: FloatArray
     log_prices: FloatArray
 
-    def __call__(self, rates: FloatArray) -> FloatArray:
-        """The prices (n_maturities, n) at `rates` (n,), by linear interpolation of their logs."""
+    def emit(self, program: Program, rate: Rows) -> Rows:
+        """The prices (n_maturities,) at the row `rate`, by linear interpolation of their logs."""
+        nodes, logs = self.rates, self.log_prices
+        inside = np.array([program.interpolate(rate, nodes, values) for values in logs])
         # The log price is nearly linear in the rate, also beyond the ends of the table.
-        cells = np.clip(self.rates.searchsorted(rates), 1, len(self.rates) - 1)
-        shares = (rates - self.rates[cells - 1]) / (self.rates[cells] - self.rates[cells - 1])
-        below, above = self.log_prices[:, cells - 1], self.log_prices[:, cells]
-        return np.exp(below + shares * (above - below))
+        slopes = np.diff(logs) / np.diff(nodes)
+        below = program.clip(program.affine(rate, 1, -nodes[0]), -np.inf, 0)
+        above = program.clip(program.affine(rate, 1, -nodes[-1]), 0, np.inf)
+        beyond = program.weighted_sum((slopes[:, 0], below), (slopes[:, -1], above))
+        return program.apply("exp", program.add(inside, beyond))
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcstat._compiler.function import UserFunction
 from mcstat._errors import EvaluationError, OutOfRangeError
 from mcstat._typing import FloatArray
-from mcstat._validation import as_real_array, describe
+from mcstat._validation import as_real_array, describe, is_finite
 
 CoefficientLike = Callable[[float, FloatArray], ArrayLike]
 PYTHON_STEP_COST = 16  # of one step of one state in Python, as the `cost` of `Program.append`
@@ -20,11 +21,22 @@ def probe_block(start: FloatArray) -> FloatArray:
     return np.repeat(start[None], 67 if start.size == 61 else 61, axis=0)
 
 
+def example_inputs(
+    start: FloatArray, n_steps: int, n_normals: int, n_uniforms: int = 0
+) -> list[FloatArray]:
+    """States at `start`, and normals and uniforms for some steps, with the paths on the last axis.
+
+    They are real inputs of a stage that takes steps, on which to check its trace.
+    """
+    states, rng = probe_block(start).T, np.random.default_rng(0)
+    normals = rng.standard_normal((n_steps, n_normals, states.shape[1]))
+    return [states, normals, rng.random((n_steps, n_uniforms, states.shape[1]))]
+
+
 def require_finite(name: str, result: FloatArray, t: float, x: FloatArray) -> None:
     """Raise an error that names the first state of `x` whose row of `result` is not finite."""
-    finite = np.isfinite(result)
-    if not finite.all():
-        sample = finite.reshape(len(x), -1).all(axis=1).argmin()
+    if not is_finite(result):
+        sample = np.isfinite(result).reshape(len(x), -1).all(axis=1).argmin()
         raise EvaluationError(
             f"{name} returned {describe(result[sample])} at t={t:g} for the state "
             f"{describe(x[sample])}. Every value must be finite. A step can leave the model's "
@@ -36,8 +48,7 @@ def require_finite(name: str, result: FloatArray, t: float, x: FloatArray) -> No
 class Coefficient:
     """Calls ``function(t, x)`` and checks the result, which may broadcast to its full shape."""
 
-    name: str
-    function: CoefficientLike
+    function: UserFunction
     noise_axis: tuple[int, ...] = ()  # (n_noises,), if the result has that extra last axis
 
     @classmethod
@@ -47,7 +58,11 @@ class Coefficient:
                 f"{name} must be a function of (t, x), got {describe(function)}. For a constant c, "
                 "pass lambda t, x: c."
             )
-        return cls(name, function)
+        return cls(UserFunction(name, function))
+
+    @property
+    def name(self) -> str:
+        return self.function.name
 
     def raw(self, t: float, x: FloatArray) -> FloatArray:
         """The function's result, with no check of its shape or that it is finite."""

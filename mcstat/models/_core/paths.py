@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mcstat._storage import Storable
-from mcstat._typing import FloatArray
+from mcstat._typing import FloatArray, Symbolic
 from mcstat._validation import as_float_array, check_times
 
 
@@ -89,6 +89,6 @@ class Paths(Storable):
 
 def _as_floats(name: str, value: ArrayLike) -> FloatArray:
     # Paths can be large, so an array that is already right is shared, not copied.
-    if type(value) is np.ndarray and value.dtype == np.float64:
-        return value
+    if (type(value) is np.ndarray and value.dtype == np.float64) or isinstance(value, Symbolic):
+        return value  # type: ignore[return-value]
     return as_float_array(name, value)

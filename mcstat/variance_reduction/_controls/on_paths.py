@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from mcstat._compiler.function import UserFunction
 from mcstat._engine.integrand import Draws, Integrand, Wrapper
 from mcstat._engine.program import Program
 from mcstat._errors import NotApplicableError
@@ -86,9 +87,9 @@ class PathControls(ControlProvider[Claim | str]):
                 f"function of the paths, got {describe(item)}."
             )
         times = merge_times(target.times for target, _ in self.targets)
-        claim = UndiscountedFunction(label, PathFunction(label, item, times), times[-1]).bind(
-            dynamics
-        )
+        claim = UndiscountedFunction(
+            label, PathFunction(UserFunction(label, item), times), times[-1]
+        ).bind(dynamics)
         return Control(getattr(item, "__name__", label), claim, claim.shape, None)
 
     def extended(self, controls: Sequence[PathControl]) -> Integrand:

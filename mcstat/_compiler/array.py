@@ -1,0 +1,270 @@
+"""The array that a function gets while it is traced."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, NoReturn, TypeVar
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from mcstat._compiler.trace import Trace
+from mcstat._typing import IntArray, Symbolic
+
+Rule = TypeVar("Rule", bound=Callable[..., Any])
+
+FLOAT, INTEGER, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_)
+
+# For each NumPy function that can be followed, what does its work on traced arrays. The methods of
+# ufuncs are here by their names, and so are a few methods of arrays that have no function.
+RULES: dict[Any, Callable[..., Any]] = {}
+# The methods of an array that are NumPy's function of the same name.
+_FUNCTION_METHODS = frozenset(
+    [
+        "all",
+        "any",
+        "clip",
+        "cumprod",
+        "cumsum",
+        "dot",
+        "max",
+        "mean",
+        "min",
+        "prod",
+        "ravel",
+        "repeat",
+        "round",
+        "squeeze",
+        "std",
+        "sum",
+        "swapaxes",
+        "take",
+        "var",
+    ]
+)
+
+
+def rule_for(*keys: Any) -> Callable[[Rule], Rule]:
+    """A decorator that enters a function in `RULES`."""
+
+    def register(rule: Rule) -> Rule:
+        RULES.update(dict.fromkeys(keys, rule))
+        return rule
+
+    return register
+
+
+class Mask(NamedTuple):
+    """The condition by which ``x[condition]`` chose some samples, or some entries if `is_flat`."""
+
+    nodes: IntArray
+    is_flat: bool
+
+
+class Traced(NDArrayOperatorsMixin, Symbolic):
+    """Stands for an array with an axis of samples, and records what is done to it.
+
+    `nodes` has the array's shape, but with one sample: each entry is a node of the trace's graph.
+    Views and assignments act on `nodes`, so aliases behave as NumPy's do. `axis` is the axis of
+    samples, counted from the end, which broadcasting leaves unchanged. A node holds a float: for
+    the `dtype` bool that is 0 or 1, and for int64 a whole number.
+
+    The result of ``x[condition]`` has a `mask`. It is computed for all samples, and can only be
+    assigned under the same condition.
+
+    It holds no values, and is no subclass of ndarray, so none can leave the trace unnoticed.
+    """
+
+    __slots__ = ("__weakref__", "axis", "dtype", "mask", "nodes", "trace")
+
+    def __init__(
+        self,
+        trace: Trace,
+        nodes: IntArray,
+        axis: int,
+        dtype: np.dtype = FLOAT,
+        mask: Mask | None = None,
+    ) -> None:
+        self.trace, self.nodes, self.axis, self.dtype, self.mask = trace, nodes, axis, dtype, mask
+
+    def with_nodes(self, nodes: IntArray, axis: int = 0, dtype: np.dtype | None = None) -> "Traced":
+        """An array of the same samples. By default it keeps the `axis` and the `dtype`."""
+        dtype = self.dtype if dtype is None else dtype
+        return Traced(self.trace, nodes, axis or self.axis, dtype, self.mask)
+
+    def shape_with(self, n_samples: int) -> tuple[int, ...]:
+        shape = list(self.nodes.shape)
+        shape[self.axis] = n_samples
+        return tuple(shape)
+
+    def require_axes(self) -> None:
+        """Refuse entries that a condition chose, since NumPy has put them all on one axis."""
+        if self.mask and self.mask.is_flat:
+            self.refuse_mask()
+
+    def refuse_mask(self) -> NoReturn:
+        self.trace.refuse(
+            "it selects by a condition, and does more with the result than assign it back under "
+            "that condition",
+            "Use np.where(condition, a, b).",
+        )
+
+    def refuse_samples(self, action: str) -> NoReturn:
+        self.trace.refuse(
+            f"it {action} samples",
+            "Each sample must be treated alone and alike, so work along the other axes.",
+        )
+
+    # What follows is the interface of an array.
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return np.ndarray  # A function that asks `isinstance` must take its branch for arrays.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if self.mask:
+            self.refuse_mask()
+        self.trace.n_count_reads += 1
+        return self.shape_with(self.trace.n_samples)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        self.require_axes()
+        return self.nodes.ndim
+
+    @property
+    def T(self) -> "Traced":
+        return self.with_nodes(self.nodes.T, -1 - self.ndim - self.axis)
+
+    def copy(self, order: str = "C") -> "Traced":
+        return self.with_nodes(self.nodes.copy())
+
+    def flatten(self) -> Any:
+        return np.ravel(self).copy()
+
+    def reshape(self, *shape: Any) -> Any:
+        return np.reshape(self, shape[0] if len(shape) == 1 else shape)
+
+    def transpose(self, *axes: Any) -> Any:
+        return np.transpose(self, (axes[0] if len(axes) == 1 else axes) or None)
+
+    def astype(self, dtype: Any, *, copy: bool = True) -> Any:
+        return RULES["astype"](self, dtype, copy=copy)
+
+    def fill(self, value: float) -> None:
+        self[...] = value
+
+    def __len__(self) -> int:
+        return self.shape[0] if self.axis == -self.ndim else len(self.nodes)
+
+    def __iter__(self) -> Iterator["Traced"]:
+        if self.axis == -self.ndim:
+            self.refuse_samples("loops over")
+        return (self.with_nodes(nodes) for nodes in self.nodes)
+
+    def __getitem__(self, index: Any) -> Any:
+        return RULES["getitem"](self, index)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        RULES["setitem"](self, index, value)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _FUNCTION_METHODS:
+            return functools.partial(getattr(np, name), self)
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        self._refuse_call(f"the array's {name}")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if ufunc not in RULES or method not in RULES:
+            self._refuse_call(ufunc.__name__ + ("" if method == "__call__" else f".{method}"))
+        return self._follow(ufunc, RULES[method], (ufunc, *inputs), options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function not in RULES:
+            self._refuse_call(function.__name__)
+        return self._follow(function, RULES[function], arguments, options)
+
+    def _follow(self, function: Any, rule: Any, arguments: Sequence[Any], options: Any) -> Any:
+        self.trace.check()
+        try:
+            return rule(*arguments, **options)
+        except TypeError:  # The call has worked on real arrays, so it is the rule that falls short.
+            self._refuse_call(f"{function.__name__} with these arguments")
+
+    def _refuse_call(self, name: str) -> NoReturn:
+        self.trace.refuse(
+            f"it uses {name}, which cannot be compiled",
+            "Write it with the functions that the manual lists under 'Compiled functions'.",
+        )
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> NoReturn:
+        self.trace.refuse(
+            "it puts its samples into a plain array, as np.asarray, np.array, scipy.stats and "
+            "indexing a plain array do",
+            "Leave out np.asarray, join with np.stack, start from np.zeros_like(x), look up with "
+            "np.interp, and take ndtr and ndtri from scipy.special.",
+        )
+
+    def __bool__(self) -> NoReturn:
+        self.trace.refuse("it branches on its data", "Use np.where(condition, a, b).")
+
+    def __float__(self) -> NoReturn:
+        self.trace.refuse(
+            "it turns its data into a Python number", "Use NumPy's functions, not those of math."
+        )
+
+    def __str__(self) -> NoReturn:
+        self.trace.refuse("it turns its data into text")
+
+
+def as_traced(trace: Trace, value: Any) -> Traced:
+    """`value` as a traced array. A plain one must be the same for all of its samples."""
+    if type(value) is Traced:
+        return value
+    array = as_constant(trace, value)
+    if array.shape.count(trace.n_samples) != 1:
+        trace.refuse("it has an array with no axis of samples where one is needed, or with two")
+    axis = array.shape.index(trace.n_samples)
+    first = array.take([0], axis)
+    if array.strides[axis] and not np.array_equiv(array, first):
+        trace.refuse(
+            "it makes an array that differs between samples, and does not come from them",
+            "Take all randomness from the arguments, and do not number the samples.",
+        )
+    dtype = check_dtype(trace, array.dtype)
+    trace.check_size(first.size)
+    return Traced(trace, trace.graph.constants(first), axis - array.ndim, dtype)
+
+
+def as_constant(trace: Trace, value: Any) -> np.ndarray:
+    """`value` as a plain array of real numbers."""
+    if type(value) is np.ndarray or isinstance(value, int | float | np.generic | list | tuple):
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" and array.itemsize <= FLOAT.itemsize:
+            return array
+    if type(value) is Traced:
+        trace.refuse("it passes its data where only a constant can be compiled")
+    trace.refuse(
+        f"it combines its data with a {type(value).__name__} that is no plain array of reals",
+        "Convert that with np.asarray(..., dtype=float).",
+    )
+
+
+def check_dtype(trace: Trace, dtype: Any) -> np.dtype:
+    """Refuse a type of number whose rounding or overflow a float cannot follow."""
+    if (checked := np.dtype(dtype)) not in (FLOAT, INTEGER, BOOL):
+        trace.refuse(f"it computes in {checked}", "Use float64, int64 or bool.")
+    return checked
+
+
+def first_traced(values: Sequence[Any]) -> Traced:
+    for value in values:
+        if type(value) is Traced:
+            return value
+    raise TypeError("None of these arguments is traced.")

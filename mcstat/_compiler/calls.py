@@ -1,0 +1,169 @@
+"""Appends a stage that calls users' functions: compiled if it can be, and otherwise as it is."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mcstat._compiler.compiled import Compiled, compile_stage, require_no_effects
+from mcstat._compiler.effects import Watch
+from mcstat._compiler.function import UserFunction
+from mcstat._compiler.refusal import Refusal, Untraceable
+from mcstat._engine.program import Program, PythonStage
+from mcstat._settings import get_config
+from mcstat._typing import FloatArray
+
+MAX_PROGRAM_NODES = 2**20  # of all the traces in one program
+_STEPS_PER_TRACE = 16  # A path is traced in pieces of this many steps.
+_STEP_DIGITS = 12  # Steps whose lengths agree to this many digits are equal but for rounding.
+
+Watches: TypeAlias = dict[UserFunction, Watch]
+# Each compiled part of a stage, with the Python stage that it replaces.
+Parts: TypeAlias = list[tuple[Compiled, PythonStage]]
+
+
+class Outcome(NamedTuple):
+    """What became of one use of a user's function."""
+
+    name: str
+    refusal: Refusal | None
+
+
+_OUTCOMES: ContextVar[list[Outcome] | None] = ContextVar("outcomes", default=None)
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[Outcome]]:
+    """Yield a list that collects the outcomes of the programs that are built inside the block."""
+    outcomes: list[Outcome] = []
+    token = _OUTCOMES.set(outcomes)
+    try:
+        yield outcomes
+    finally:
+        _OUTCOMES.reset(token)
+
+
+def append_call(
+    program: Program,
+    stage: PythonStage,
+    users: Sequence[UserFunction],
+    examples: Sequence[FloatArray],
+    *,
+    cost: float,
+    is_log: bool = False,
+) -> None:
+    """Append `stage`, which calls `users`. The other arguments are those of `compile_stage`."""
+
+    def compile_all(watches: Watches) -> Iterator[tuple[Compiled, PythonStage]]:
+        yield compile_stage(stage, examples, watches, is_log=is_log), stage
+
+    _append(program, stage, users, compile_all, cost)
+
+
+def append_steps(
+    program: Program,
+    nodes: FloatArray,
+    stage_for: Callable[[list[float], slice], PythonStage],
+    users: Sequence[UserFunction],
+    examples_for: Callable[[list[float]], Sequence[FloatArray]],
+    *,
+    cost: float,
+) -> None:
+    """Append a stage for the steps between `nodes`, in which `users` take the time first.
+
+    ``stage_for(times, steps)`` is the stage for a slice of the steps, which lie between `times`,
+    and ``examples_for(times)`` gives real inputs for it. If no function reads the time, one trace
+    serves all the pieces of the path whose steps have the same lengths.
+    """
+    times = nodes.tolist()
+
+    def compile_all(watches: Watches) -> Iterator[tuple[Compiled, PythonStage]]:
+        reads_time = any(user.may_read_first_argument for user in users)
+        mantissas, exponents = np.frexp(np.diff(nodes))
+        lengths = np.ldexp(mantissas.round(_STEP_DIGITS), exponents)
+        known: dict[object, Compiled] = {}
+        for first in range(0, len(lengths), _STEPS_PER_TRACE):
+            steps = slice(first, min(first + _STEPS_PER_TRACE, len(lengths)))
+            between = times[first : steps.stop + 1]
+            stage, key = (
+                stage_for(between, steps),
+                first if reads_time else lengths[steps].tobytes(),
+            )
+            if key not in known:
+                known[key] = compile_stage(stage, examples_for(between), watches)
+            yield known[key], stage
+
+    _append(program, stage_for(times, slice(0, len(times) - 1)), users, compile_all, cost)
+
+
+def _append(
+    program: Program,
+    stage: PythonStage,
+    users: Sequence[UserFunction],
+    compile_all: Callable[[Watches], Iterator[tuple[Compiled, PythonStage]]],
+    cost: float,
+) -> None:
+    """Append all the compiled parts of `stage`, or else `stage` itself."""
+    is_required = get_config()["compile"] == "require"
+    program.calls_user = True
+    try:
+        parts = _within_limit(program, compile_all(_watch(users)))
+    except Untraceable as error:
+        culprit = next((user for user in users if user is error.culprit), None)
+        if is_required:
+            name = culprit.name if culprit else " or ".join(user.name for user in users)
+            raise ValueError(
+                f"compile='require' is set, but {name} cannot be compiled, because {error.refusal}"
+            ) from None
+        _record(users, error.refusal, culprit)
+    except Exception as error:
+        # The examples have met an error of the user's. The run's own samples may meet it too.
+        if is_required:
+            raise
+        _record(users, Refusal(f"on trial samples it raises {error!r}"))
+    else:
+        _record(users, None)
+        for compiled, part in parts:
+            compiled.append_to(program, part)
+        program.cost += cost
+        return
+    program.append(stage, cost=cost)
+
+
+def _watch(users: Sequence[UserFunction]) -> Watches:
+    """Start to watch the functions, unless it is already known that they must run in NumPy."""
+    if get_config()["compile"] == "never":
+        raise Untraceable(Refusal("compile='never' is set"))
+    if "raise" in np.geterr().values():
+        raise Untraceable(Refusal("NumPy is set to raise floating-point errors"))
+    for user in users:
+        if user.refusal:
+            raise Untraceable(user.refusal, user)
+    watches = {user: Watch(user.function) for user in users}
+    require_no_effects(watches)
+    return watches
+
+
+def _within_limit(program: Program, parts: Iterator[tuple[Compiled, PythonStage]]) -> Parts:
+    kept, size = [], program.compiled_size
+    for compiled, stage in parts:
+        kept.append((compiled, stage))
+        size += compiled.size
+        if size > MAX_PROGRAM_NODES:
+            raise Untraceable(
+                Refusal(
+                    f"one sample takes more than {MAX_PROGRAM_NODES:,} operations and inputs in all",
+                    "Use fewer steps, dates or assets.",
+                )
+            )
+    return kept
+
+
+def _record(
+    users: Sequence[UserFunction], refusal: Refusal | None, culprit: UserFunction | None = None
+) -> None:
+    if (outcomes := _OUTCOMES.get()) is not None:
+        shared = Refusal(f"it shares its steps with {culprit.name}") if culprit else refusal
+        outcomes += [Outcome(user.name, refusal if user is culprit else shared) for user in users]
