@@ -129,7 +129,7 @@ def as_float_array(name: str, value: object) -> FloatArray:
 def as_real_array(name: str, result: object) -> FloatArray:
     """What a user's function returned, as floats. Masked entries become NaN."""
     if isinstance(result, Symbolic):
-        return result.astype(np.float64, copy=False)  # type: ignore[attr-defined]
+        return result if result.dtype == np.float64 else result.astype(np.float64)  # type: ignore[attr-defined]
     if np.ma.isMaskedArray(result):
         refuse_calendar(f"The result of {name}", result)
         result = np.ma.filled(np.ma.asarray(result, dtype=np.float64), np.nan)

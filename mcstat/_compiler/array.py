@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from mcstat._compiler.trace import Trace
+from mcstat._kernels.core.opcodes import Op
 from mcstat._typing import IntArray, Symbolic
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
@@ -59,6 +60,28 @@ class Mask(NamedTuple):
 
     nodes: IntArray
     is_flat: bool
+
+
+def _shortcut(op: Op, name: str) -> Callable[["Traced", Any], "Traced"]:
+    """The operator `name`, without NumPy's dispatch for plain cases, which are most of a trace."""
+    general, is_reflected = getattr(NDArrayOperatorsMixin, name), name.startswith("__r")
+
+    def operator(x: "Traced", y: Any) -> "Traced":
+        trace, shape = x.trace, x.nodes.shape
+        if x.dtype is not FLOAT or trace.needs_check:
+            return general(x, y)
+        if isinstance(y, float | int):
+            other = trace.graph.constant(y)
+        elif type(y) is Traced and (y.nodes.shape, y.axis, y.trace) == (shape, x.axis, trace):
+            other = y.nodes
+            if x.mask or y.mask:
+                return general(x, y)
+        else:
+            return general(x, y)
+        operands = (other, x.nodes) if is_reflected else (x.nodes, other)
+        return Traced(trace, trace.graph.apply(op, operands, shape), x.axis, FLOAT, x.mask)
+
+    return operator
 
 
 class Traced(NDArrayOperatorsMixin, Symbolic):
@@ -117,6 +140,11 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
 
     # What follows is the interface of an array.
 
+    __add__, __radd__ = _shortcut(Op.ADD, "__add__"), _shortcut(Op.ADD, "__radd__")
+    __sub__, __rsub__ = _shortcut(Op.SUBTRACT, "__sub__"), _shortcut(Op.SUBTRACT, "__rsub__")
+    __mul__, __rmul__ = _shortcut(Op.MULTIPLY, "__mul__"), _shortcut(Op.MULTIPLY, "__rmul__")
+    __truediv__ = _shortcut(Op.DIVIDE, "__truediv__")
+
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         return np.ndarray  # A function that asks `isinstance` must take its branch for arrays.
@@ -148,7 +176,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         return np.ravel(self).copy()
 
     def reshape(self, *shape: Any) -> Any:
-        return np.reshape(self, shape[0] if len(shape) == 1 else shape)
+        return RULES[np.reshape](self, shape[0] if len(shape) == 1 else shape)
 
     def transpose(self, *axes: Any) -> Any:
         return np.transpose(self, (axes[0] if len(axes) == 1 else axes) or None)
@@ -191,7 +219,8 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         return self._follow(function, RULES[function], arguments, options)
 
     def _follow(self, function: Any, rule: Any, arguments: Sequence[Any], options: Any) -> Any:
-        self.trace.check()
+        if self.trace.needs_check:
+            self.trace.check()
         try:
             return rule(*arguments, **options)
         except TypeError:  # The call has worked on real arrays, so it is the rule that falls short.

@@ -16,7 +16,8 @@ from mcstat._settings import get_config
 from mcstat._typing import FloatArray
 
 MAX_PROGRAM_NODES = 2**20  # of all the traces in one program
-_STEPS_PER_TRACE = 16  # A path is traced in pieces of this many steps.
+# A path is traced in pieces of this many steps: few if one trace can serve many pieces.
+_STEPS_PER_SHARED_TRACE, _STEPS_PER_TRACE = 8, 32
 _STEP_DIGITS = 12  # Steps whose lengths agree to this many digits are equal but for rounding.
 
 Watches: TypeAlias = dict[UserFunction, Watch]
@@ -84,8 +85,9 @@ def append_steps(
         mantissas, exponents = np.frexp(np.diff(nodes))
         lengths = np.ldexp(mantissas.round(_STEP_DIGITS), exponents)
         known: dict[object, Compiled] = {}
-        for first in range(0, len(lengths), _STEPS_PER_TRACE):
-            steps = slice(first, min(first + _STEPS_PER_TRACE, len(lengths)))
+        size = _STEPS_PER_TRACE if reads_time else _STEPS_PER_SHARED_TRACE
+        for first in range(0, len(lengths), size):
+            steps = slice(first, min(first + size, len(lengths)))
             between = times[first : steps.stop + 1]
             stage, key = (
                 stage_for(between, steps),

@@ -52,13 +52,18 @@ def nodes_beside(lead: Traced, operand: Any) -> IntArray | int:
             trace.check_size(array.size)
             return trace.graph.constants(array)
         operand = as_traced(trace, array)
-    if operand.trace is not trace:
-        trace.refuse("it uses an array from an earlier call", "Do not keep the arguments.")
-    if operand.axis != lead.axis:
-        lead.refuse_samples("pairs different")
-    if operand.mask is not lead.mask and not _is_same(operand.mask, lead.mask):
-        lead.refuse_mask()
+    if operand is not lead:
+        require_same_samples(lead, operand)
+        if operand.axis != lead.axis:
+            lead.refuse_samples("pairs different")
     return operand.nodes
+
+
+def require_same_samples(x: Traced, y: Traced) -> None:
+    if y.trace is not x.trace:
+        x.trace.refuse("it uses an array from an earlier call", "Do not keep the arguments.")
+    if y.mask is not x.mask and not _is_same(y.mask, x.mask):
+        x.refuse_mask()
 
 
 def _is_same(mask: Mask | None, other: Mask | None) -> bool:

@@ -1,8 +1,9 @@
 """Indexing of traced arrays, and the other functions that only move entries about."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,28 @@ from mcstat._compiler.array import (
     first_traced,
     rule_for,
 )
-from mcstat._compiler.elementwise import converted, nodes_beside, operate
+from mcstat._compiler.elementwise import converted, nodes_beside, operate, require_same_samples
 from mcstat._kernels.core.opcodes import Op
 
 _ALL = slice(None)
 _N_NUMBERED_SAMPLES = 3  # the fewest that tell a reversal or a rotation from no change
+
+
+class _Kind(NamedTuple):
+    """What one item of an index does: the axes that it uses up, and those that it leaves."""
+
+    n_used: int
+    n_kept: int
+    is_array: bool = False
+
+
+_ELLIPSIS = _Kind(0, 0)
+_BASIC_KINDS: dict[type, _Kind] = {
+    **dict.fromkeys([int, np.int32, np.int64, np.longlong], _Kind(1, 0)),
+    slice: _Kind(1, 1),
+    type(None): _Kind(0, 1),
+    type(Ellipsis): _ELLIPSIS,
+}
 
 
 def rearrange(move: Callable[..., np.ndarray], arrays: Sequence[Any]) -> Traced:
@@ -33,7 +51,7 @@ def rearrange(move: Callable[..., np.ndarray], arrays: Sequence[Any]) -> Traced:
     traced = [as_traced(lead.trace, array) for array in arrays]
     for each in traced:
         each.require_axes()
-        nodes_beside(lead.with_nodes(lead.nodes, each.axis), each)  # Their masks must agree.
+        require_same_samples(lead, each)
     try:
         numbered = move(_N_NUMBERED_SAMPLES, *map(_number_samples, traced))
         nodes = move(1, *(each.nodes for each in traced))
@@ -105,8 +123,8 @@ def _squeeze(x: Traced, axis: Any = None) -> Traced:
 
 @rule_for("getitem")
 def _getitem(x: Traced, index: Any) -> Traced:
-    if index is Ellipsis:
-        return x
+    if type(index) is int and x.axis > -x.ndim:
+        return x.with_nodes(x.nodes[index])
     items, condition = _split_condition(x, index)
     part = _select(x, items)
     if condition is None:
@@ -118,8 +136,8 @@ def _getitem(x: Traced, index: Any) -> Traced:
 @rule_for("setitem")
 def _setitem(x: Traced, index: Any, value: Any) -> None:
     value = converted(value, x.dtype)
-    if index is Ellipsis:
-        x.nodes[...] = nodes_beside(x, value)
+    if index is Ellipsis or (type(index) is int and x.axis > -x.ndim):
+        x.nodes[index] = nodes_beside(x, value)
         return
     items, condition = _split_condition(x, index)
     part = _select(x, items)
@@ -155,34 +173,32 @@ def _split_condition(x: Traced, index: Any) -> tuple[tuple[Any, ...], Traced | N
 
 def _select(x: Traced, items: tuple[Any, ...]) -> Traced:
     """``x[items]``, for an index that holds no traced array, and must take all the samples."""
-    widths = [_count_axes(item) for item in items]
-    n_unnamed = x.nodes.ndim - sum(widths)  # the axes of an Ellipsis, or else the last ones
-    axis = position = 0  # in `x`, and in the result
-    own, is_basic = x.nodes.ndim + x.axis, True
-    for item, width in zip(items, widths, strict=True):
-        if item is Ellipsis:
-            width = n_unnamed
-        elif axis <= own < axis + width and not _takes_all(item, x.trace.n_samples):
-            x.refuse_samples("selects among its")
-        is_kept = item is None or item is Ellipsis or type(item) is slice
-        is_basic &= is_kept or (isinstance(item, int | np.integer) and width == 1)
-        if axis <= own:
-            position += (item is None) + is_kept * min(width, own - axis)
-        axis += width
-    if not is_basic:
-        return rearrange(lambda n, a: a[items], [x])
-    nodes = x.nodes[items]
-    return x.with_nodes(nodes, position + max(own - axis, 0) - nodes.ndim)
+    kinds = tuple([_BASIC_KINDS.get(type(item)) or _kind_of(item) for item in items])
+    place, axis = _locate_samples(kinds, x.nodes.ndim, x.axis)
+    if place is not None and not _takes_all(items[place], x.trace.n_samples):
+        x.refuse_samples("selects among its")
+    return x.with_nodes(x.nodes[items], axis) if axis else rearrange(lambda n, a: a[items], [x])
 
 
-def _count_axes(item: Any) -> int:
-    """The axes that one item of an index uses up."""
-    if type(item) in (int, slice):
-        return 1
-    if item is None or item is Ellipsis:
-        return 0
+@functools.lru_cache(maxsize=1024)
+def _locate_samples(kinds: tuple[_Kind, ...], ndim: int, axis: int) -> tuple[int | None, int]:
+    """The item of an index that meets the axis of samples, if any, and that axis in the result.
+
+    The axis is counted from the end. It is 0, for unknown, if the index has an array in it.
+    """
+    n_unnamed = ndim - sum(kind.n_used for kind in kinds)
+    place, used, kept, position = None, 0, 0, 0
+    for k, kind in enumerate(kinds if _ELLIPSIS in kinds else (*kinds, _ELLIPSIS)):
+        n_used, n_kept = (n_unnamed, n_unnamed) if kind is _ELLIPSIS else kind[:2]
+        if used <= ndim + axis < used + n_used:
+            place, position = (None if kind is _ELLIPSIS else k), kept + ndim + axis - used
+        used, kept = used + n_used, kept + n_kept
+    return place, 0 if any(kind.is_array for kind in kinds) else position - kept
+
+
+def _kind_of(item: Any) -> _Kind:
     array = np.asarray(item)
-    return array.ndim if array.dtype == BOOL else 1
+    return _Kind(array.ndim if array.dtype == BOOL else 1, 0, is_array=True)
 
 
 def _takes_all(item: Any, n_samples: int) -> bool:

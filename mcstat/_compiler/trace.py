@@ -86,6 +86,7 @@ class Trace:
         self.refused: Untraceable | None = None
         self._table_numbers: dict[bytes, int] = {}
         self._replaced: tuple[weakref.ref, weakref.ref] | None = None
+        self.needs_check = False  # The next operation must call `check`.
 
     def refuse(self, reason: str, remedy: str = "") -> NoReturn:
         self.refused = self.refused or Untraceable(Refusal(reason, remedy))
@@ -95,6 +96,7 @@ class Trace:
         """Note that a traced array is about to take over the only name of a plain one."""
         self.check()
         self._replaced = weakref.ref(array), weakref.ref(stand_in)
+        self.needs_check = True
 
     def check(self) -> None:
         """Raise a refusal that was caught, or one for a replaced array that is still in use."""
@@ -102,6 +104,7 @@ class Trace:
             raise self.refused
         if self._replaced:
             (array, stand_in), self._replaced = self._replaced, None
+            self.needs_check = False
             if array() is not None or stand_in() is None:
                 self.refuse(
                     "it writes its samples into a plain array that it also uses by another name",

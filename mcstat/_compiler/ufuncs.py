@@ -47,13 +47,13 @@ _ACCUMULATIONS = {
 def _power(x: Any, y: Any) -> Traced:
     if type(y) is Traced:
         return operate(Op.POWER, x, y)
-    exponents = np.unique(y).tolist() if np.ndim(y) else [float(y)]
-    if len(exponents) > 1 and len(exponents) <= _MAX_MULTIPLIED_POWER:
+    if not isinstance(y, float | int):
+        exponents = np.unique(y).tolist()
+        if not 0 < len(exponents) <= _MAX_MULTIPLIED_POWER:
+            return operate(Op.POWER, x, y)
         # As in x[:, None] ** [0, 1, 2]. The conditions are constant, so they cost nothing.
         powers = [_power(x, exponent) for exponent in exponents]
         return np.select([np.equal(y, exponent) for exponent in exponents], powers, math.nan)
-    if np.ndim(y):
-        return operate(Op.POWER, x, y)
     if y == 0.5:
         return operate(Op.SQRT, x)
     if not (abs(y) <= _MAX_MULTIPLIED_POWER and y == round(y)):

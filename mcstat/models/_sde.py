@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
@@ -213,7 +213,7 @@ class SdeDynamics(Dynamics):
     def __init__(
         self,
         x0: FloatArray,
-        drift: CoefficientLike,
+        drift: Callable[[float, FloatArray], FloatArray],
         diffusion: Coefficient,
         users: Sequence[UserFunction],
         drivers: Drivers,
@@ -262,7 +262,7 @@ class SdeDynamics(Dynamics):
     def _step(self, t: float, dt: float, x: FloatArray, normals: FloatArray) -> FloatArray:
         """One step, as `SDE` sets out. `x` is (n,) or (n, n_states), `normals` (n, n_noises)."""
         root = math.sqrt(dt)
-        expected, loadings = x + np.multiply(self.drift(t, x), dt), self.diffusion(t, x)
+        expected, loadings = x + self.drift(t, x) * dt, self.diffusion(t, x)
         if self.diffusion.noise_axis and self.n_noises > 1:
             return expected + root * np.einsum("n...j,nj->n...", loadings, normals)
         shocks, z = root * loadings.reshape(x.shape), normals if self.is_vector else normals[:, 0]

@@ -1,6 +1,6 @@
 """A short rate with the user's own coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -142,7 +142,7 @@ class ShortRateDynamics(SdeDynamics):
 
     def __init__(
         self,
-        drift: CoefficientLike,
+        drift: Callable[[float, FloatArray], FloatArray],
         users: Sequence[UserFunction],
         equation: BondEquation,
         steps: StepRule,

@@ -65,12 +65,20 @@ cdef class Graph:
     def apply(self, Py_ssize_t op, operands, tuple shape):
         """`op` on one to three `operands`, which broadcast to `shape`."""
         cdef Py_ssize_t n_operands = len(operands), size, k
-        table, out = empty((n_operands, *shape), INDEX), empty(shape, INDEX)
-        for k in range(n_operands):
-            table[k] = operands[k]
-        cdef const Py_ssize_t* x = <const Py_ssize_t*> address(table)
+        cdef Py_ssize_t[3] single
+        cdef const Py_ssize_t* x = single
+        out = empty(shape, INDEX)
         cdef Py_ssize_t* made = <Py_ssize_t*> address(out)
         size = out.size
+        if size == 1:  # This is the usual case, and much quicker without NumPy.
+            for k in range(n_operands):
+                given = operands[k]
+                single[k] = given if type(given) is int else (<Py_ssize_t*> address(given, True))[0]
+        else:
+            table = empty((n_operands, *shape), INDEX)
+            for k in range(n_operands):
+                table[k] = operands[k]
+            x = <const Py_ssize_t*> address(table)
         for k in range(size):
             made[k] = self.operation(
                 op,
