@@ -2,6 +2,7 @@
 
 Run ``python tools/fit_polynomials.py`` (it needs mpmath). Each polynomial interpolates its function
 at Chebyshev nodes in 60-digit arithmetic, which is within a small factor of the minimax fit.
+So does the one rational function.
 """
 
 import textwrap
@@ -51,6 +52,16 @@ def cosine(x):
     return mp.cospi(mp.sqrt(x))
 
 
+def log2_ratio(z):
+    s = mp.sqrt(z)
+    return 2 * mp.atanh(s) / s / mp.ln2
+
+
+def exp2_ratio(z):
+    r = mp.sqrt(z)
+    return mp.tanh(r * mp.ln2 / 2) / r
+
+
 # function, what it is, interval, the centre of the expansion, degree
 FITS = [
     (exp_remainder, "(exp(x) - 1 - x) / x^2", (-0.3466, 0.3466), 0, 9),
@@ -61,6 +72,7 @@ FITS = [
     (scaled_normal_tail, "cdf(-z) exp(z^2 / 2) / x, where x = 5 / (5 + z)", (0.11, 1), 0.5, 19),
     (sine_ratio, "sin(pi t) / t, where x = t^2", (0, 0.25), 0, 7),
     (cosine, "cos(pi t), where x = t^2", (0, 0.25), 0, 8),
+    (log2_ratio, "log2((1 + s) / (1 - s)) / s, where x = s^2", (0, 0.02944), 0, 6),
 ]
 
 
@@ -86,6 +98,31 @@ def as_cython(function, meaning, interval, centre, degree):
     return "\n".join([*lines, "    return even + odd * x"])
 
 
+def exp2_as_cython():
+    """2^x = (q + p) / (q - p), where p is odd and of degree 5, and q is even and of degree 4."""
+    squares = [(1 + mp.cospi(mp.mpf(2 * j + 1) / 10)) / 8 for j in range(5)]
+    nodes = [(z, exp2_ratio(z)) for z in squares]
+    p0, p1, p2, q0, q1 = mp.lu_solve(
+        [[1, z, z**2, -ratio, -ratio * z] for z, ratio in nodes],
+        [ratio * z**2 for z, ratio in nodes],
+    )
+
+    def fit(x):
+        p, q = x * (p0 + p1 * x**2 + p2 * x**4), q0 + q1 * x**2 + x**4
+        return (q + p) / (q - p)
+
+    error = max(abs(fit(x) - 2**x) for x in mp.linspace(-0.5, 0.5, 201))
+    p0, p1, p2, q0, q1 = map(float, (p0, p1, p2, q0, q1))
+    return f"""\
+cdef inline double half_exp2(double x) noexcept nogil:
+    # 2^x / 2, on [-0.5, 0.5]. Fit error {float(error):.0e}.
+    cdef double square = x * x
+    cdef double odd = {p2!r} * square + {p1!r}
+    odd = (odd * square + {p0!r}) * x
+    cdef double even = (square + {q1!r}) * square + {q0!r}
+    return 0.5 + odd / (even - odd)"""
+
+
 def log_table():
     """The C arrays behind AVX-512's logarithm, for sixteen cells of the mantissa."""
     # The last factor is one half, so that a logarithm near zero keeps its relative accuracy.
@@ -103,6 +140,6 @@ def log_table():
 
 
 if __name__ == "__main__":
-    functions = [f"# {NOTICE}", *(as_cython(*fit) for fit in FITS)]
+    functions = [f"# {NOTICE}", *(as_cython(*fit) for fit in FITS), exp2_as_cython()]
     (KERNELS / "polynomials.pxd").write_text("\n\n\n".join(functions) + "\n")
     (KERNELS / "log_table.h").write_text("\n\n".join([f"/* {NOTICE} */", *log_table()]) + "\n")

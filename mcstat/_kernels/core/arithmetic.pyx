@@ -7,6 +7,7 @@ from numpy import empty
 from mcstat._kernels.core cimport elementary
 from mcstat._kernels.core.interpolation cimport Table, interpolate, make_table
 from mcstat._kernels.core.opcodes cimport Op
+from mcstat._kernels.core.powers cimport fixed_powers, powers
 from mcstat._kernels.core.stage cimport MAX_WIDTH, Stage, Tile, row
 from mcstat._kernels.core.vmath cimport as_bits, at_least, at_most, normal_quantiles
 
@@ -95,7 +96,7 @@ cdef class Operations(Stage):
             elif op == Op.WHERE:
                 choose(rows[0], rows[1], rows[2], out, n)
             elif op == Op.POWER and fixed & 2:
-                elementary.fixed_powers(rows[0], b, out, n)
+                fixed_powers(rows[0], b, out, n)
             elif op >= Op.ADD:
                 run_binary(op, rows[0], rows[1], out, n)
             elif op >= Op.LOG2:
@@ -202,7 +203,7 @@ cdef void run_binary(
         for i in range(n):
             out[i] = x[i] / y[i]
     elif op == Op.POWER:
-        elementary.powers(x, y, out, n)
+        powers(x, y, out, n)
     elif op == Op.FMOD:
         for i in range(n):
             out[i] = math.fmod(x[i], y[i])

@@ -29,18 +29,6 @@ cdef inline void cdfs(const double* x, double* out, Py_ssize_t n) noexcept nogil
         out[i] = normal_cdf(x[i])
 
 
-cdef inline void powers(const double* x, const double* y, double* out, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        out[i] = math.pow(x[i], y[i])
-
-
-cdef inline void fixed_powers(const double* x, double y, double* out, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        out[i] = math.pow(x[i], y)
-
-
 cdef inline void expm1s(const double* x, double* out, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(n):

@@ -174,3 +174,25 @@ cdef inline double cosine(double x) noexcept nogil:
     odd = odd * square - 1.335262768843447
     odd = odd * square - 4.934802200544676
     return even + odd * x
+
+
+cdef inline double log2_ratio(double x) noexcept nogil:
+    # log2((1 + s) / (1 - s)) / s, where x = s^2, on [0, 0.02944]. Fit error 5e-16.
+    cdef double square = x * x
+    cdef double even = 0.24291815437461847
+    even = even * square + 0.3206163931685336
+    even = even * square + 0.5770780172467521
+    even = even * square + 2.885390081777927
+    cdef double odd = 0.26144408195618823
+    odd = odd * square + 0.4121984019791472
+    odd = odd * square + 0.9617966939243336
+    return even + odd * x
+
+
+cdef inline double half_exp2(double x) noexcept nogil:
+    # 2^x / 2, on [-0.5, 0.5]. Fit error 2e-18.
+    cdef double square = x * x
+    cdef double odd = 0.023094399453830353 * square + 20.2016706494636
+    odd = (odd * square + 1513.860750670445) * x
+    cdef double even = (square + 233.1777519752325) * square + 4368.078795177389
+    return 0.5 + odd / (even - odd)
