@@ -62,7 +62,24 @@ def exp2_ratio(z):
     return mp.tanh(r * mp.ln2 / 2) / r
 
 
-# function, what it is, interval, the centre of the expansion, degree
+def sine_remainder(z):
+    return -mp.hyp1f2(1, 2, 2.5, -z / 4) / 6
+
+
+def cosine_remainder(z):
+    return -mp.hyp1f2(1, 1.5, 2, -z / 4) / 2
+
+
+def erf_exponent(t):
+    x = 4 * t / (1 - t)
+    return -mp.log(mp.erfc(x)) / x - x
+
+
+def rough_cube_root(x):
+    return mp.cbrt(x)
+
+
+# function, what it is, interval, the centre of the expansion, degree, and perhaps chains
 FITS = [
     (exp_remainder, "(exp(x) - 1 - x) / x^2", (-0.3466, 0.3466), 0, 9),
     (exp_of_eighth, "exp(x / 8)", (-2, 2), 0, 10),
@@ -72,12 +89,25 @@ FITS = [
     (scaled_normal_tail, "cdf(-z) exp(z^2 / 2) / x, where x = 5 / (5 + z)", (0.11, 1), 0.5, 19),
     (sine_ratio, "sin(pi t) / t, where x = t^2", (0, 0.25), 0, 7),
     (cosine, "cos(pi t), where x = t^2", (0, 0.25), 0, 8),
-    (log2_ratio, "log2((1 + s) / (1 - s)) / s, where x = s^2", (0, 0.02944), 0, 6),
+    (log2_ratio, "log2((1 + s) / (1 - s)) / s, where x = s^2", (0, 0.02944), 0, 6, 1),
+    (sine_remainder, "(sin(r) - r) / r^3, where x = r^2", (0, 0.617), 0, 5),
+    (cosine_remainder, "(cos(r) - 1) / r^2, where x = r^2", (0, 0.617), 0, 6),
+    (erf_exponent, "-log(erfc(z)) / z - z, where x = z / (4 + z)", (0, 0.53), 0, 19),
+    (rough_cube_root, "x^(1/3)", (0.707, 1.415), 0, 5),
 ]
 
 
-def as_cython(function, meaning, interval, centre, degree):
-    """One inline function. Its even and odd terms form two chains that the CPU can overlap."""
+def horner(name, coefficients, variable):
+    yield f"    cdef double {name} = {coefficients[-1]!r}"
+    for term in reversed(coefficients[:-1]):
+        yield f"    {name} = {name} * {variable} {'-' if term < 0 else '+'} {abs(term)!r}"
+
+
+def as_cython(function, meaning, interval, centre, degree, n_chains=2):
+    """One inline function. Its even and odd terms form two chains that the CPU can overlap.
+
+    One chain saves a product, which is faster in a loop that does nothing else.
+    """
     low, high = interval
     fit, error = mp.chebyfit(
         lambda x: function(x + centre), [low - centre, high - centre], degree + 1, error=True
@@ -89,12 +119,11 @@ def as_cython(function, meaning, interval, centre, degree):
     ]
     if centre:
         lines.append(f"    x -= {centre}")
+    if n_chains == 1:
+        return "\n".join([*lines, *horner("total", coefficients, "x"), "    return total"])
     lines.append("    cdef double square = x * x")
-    for chain, terms in (("even", coefficients[0::2]), ("odd", coefficients[1::2])):
-        lines.append(f"    cdef double {chain} = {terms[-1]!r}")
-        for term in reversed(terms[:-1]):
-            sign = "-" if term < 0 else "+"
-            lines.append(f"    {chain} = {chain} * square {sign} {abs(term)!r}")
+    lines += horner("even", coefficients[0::2], "square")
+    lines += horner("odd", coefficients[1::2], "square")
     return "\n".join([*lines, "    return even + odd * x"])
 
 

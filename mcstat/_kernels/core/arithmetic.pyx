@@ -7,7 +7,7 @@ from numpy import empty
 from mcstat._kernels.core cimport elementary
 from mcstat._kernels.core.interpolation cimport Table, interpolate, make_table
 from mcstat._kernels.core.opcodes cimport Op
-from mcstat._kernels.core.powers cimport fixed_powers, powers
+from mcstat._kernels.core.powers cimport cube_roots, fixed_powers, powers
 from mcstat._kernels.core.stage cimport MAX_WIDTH, Stage, Tile, row
 from mcstat._kernels.core.vmath cimport as_bits, at_least, at_most, normal_quantiles
 
@@ -142,7 +142,7 @@ cdef void run_unary(Op op, const double* x, double* out, Py_ssize_t n) noexcept 
         for i in range(n):
             out[i] = math.sqrt(x[i])
     elif op == Op.CBRT:
-        elementary.cube_roots(x, out, n)
+        cube_roots(x, out, n)
     elif op == Op.EXP:
         elementary.exps(x, out, n)
     elif op == Op.EXPM1:

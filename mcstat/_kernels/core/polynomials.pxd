@@ -178,14 +178,76 @@ cdef inline double cosine(double x) noexcept nogil:
 
 cdef inline double log2_ratio(double x) noexcept nogil:
     # log2((1 + s) / (1 - s)) / s, where x = s^2, on [0, 0.02944]. Fit error 5e-16.
+    cdef double total = 0.24291815437461847
+    total = total * x + 0.26144408195618823
+    total = total * x + 0.3206163931685336
+    total = total * x + 0.4121984019791472
+    total = total * x + 0.5770780172467521
+    total = total * x + 0.9617966939243336
+    total = total * x + 2.885390081777927
+    return total
+
+
+cdef inline double sine_remainder(double x) noexcept nogil:
+    # (sin(r) - r) / r^3, where x = r^2, on [0, 0.617]. Fit error 2e-17.
     cdef double square = x * x
-    cdef double even = 0.24291815437461847
-    even = even * square + 0.3206163931685336
-    even = even * square + 0.5770780172467521
-    even = even * square + 2.885390081777927
-    cdef double odd = 0.26144408195618823
-    odd = odd * square + 0.4121984019791472
-    odd = odd * square + 0.9617966939243336
+    cdef double even = -2.5051131372218632e-08
+    even = even * square - 0.000198412698367542
+    even = even * square - 0.16666666666666666
+    cdef double odd = 1.5918095236696272e-10
+    odd = odd * square + 2.7557316100283695e-06
+    odd = odd * square + 0.008333333333330946
+    return even + odd * x
+
+
+cdef inline double cosine_remainder(double x) noexcept nogil:
+    # (cos(r) - 1) / r^2, where x = r^2, on [0, 0.617]. Fit error 2e-19.
+    cdef double square = x * x
+    cdef double even = -1.1367973821512816e-11
+    even = even * square - 2.755731556368349e-07
+    even = even * square - 0.0013888888888880764
+    even = even * square - 0.5
+    cdef double odd = 2.0875886316733245e-09
+    odd = odd * square + 2.4801587293685802e-05
+    odd = odd * square + 0.04166666666666664
+    return even + odd * x
+
+
+cdef inline double erf_exponent(double x) noexcept nogil:
+    # -log(erfc(z)) / z - z, where x = z / (4 + z), on [0, 0.53]. Fit error 2e-17.
+    cdef double square = x * x
+    cdef double even = -24.268099993883887
+    even = even * square - 78.66327645344221
+    even = even * square - 29.430889934277317
+    even = even * square - 3.3938257644539784
+    even = even * square + 0.16418236821100599
+    even = even * square - 0.300615930682779
+    even = even * square + 0.25796549763240734
+    even = even * square - 0.24665161452674553
+    even = even * square + 0.19084074229994272
+    even = even * square + 1.1283791670955126
+    cdef double odd = 4.461524180914255
+    odd = odd * square + 58.06280533478862
+    odd = odd * square + 63.752002265604
+    odd = odd * square + 7.284058467495167
+    odd = odd * square + 3.048801254597596
+    odd = odd * square - 1.4473999874957764
+    odd = odd * square + 0.9530966982435072
+    odd = odd * square - 0.6986980686785184
+    odd = odd * square + 0.6109817867062635
+    odd = odd * square - 1.4535209105296691
+    return even + odd * x
+
+
+cdef inline double rough_cube_root(double x) noexcept nogil:
+    # x^(1/3), on [0.707, 1.415]. Fit error 2e-06.
+    cdef double square = x * x
+    cdef double even = -0.17202079946363694
+    even = even * square - 0.8198302247168086
+    even = even * square + 0.42333803230658806
+    cdef double odd = 0.02553334468085922
+    odd = odd * square + 0.49520683684912437
+    odd = odd * square + 1.0477721932261748
     return even + odd * x
 
 

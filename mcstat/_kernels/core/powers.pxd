@@ -1,32 +1,41 @@
-# Powers of a row of n numbers, at most MAX_WIDTH. `out` may be any of the inputs.
+# Powers and cube roots of a row of n numbers, at most MAX_WIDTH. `out` may be any of the inputs.
 #
-# With x = 2^k m and m near 1, x^y = 2^(y k + y log2(m)). The product y k is exact, so the error grows
-# like |y| units in the last place, and not like |y log(x)|. The work is cut into short loops, whose
-# iterations the CPU overlaps. The C library then replaces the results that those cannot give.
+# With x = 2^k m and m near 1, x^y = 2^(y k + y log2(m)). The product y k is exact, so the error
+# grows like |y| units in the last place, and not like |y log(x)|. The work is cut into short loops,
+# whose iterations the CPU overlaps. The C library replaces the results that those cannot give.
 
 from libc.math cimport INFINITY, NAN, copysign, fabs, floor, pow
 from libc.stdint cimport uint64_t
 
-from mcstat._kernels.core.polynomials cimport half_exp2, log2_ratio
+from mcstat._kernels.core.polynomials cimport half_exp2, log2_ratio, rough_cube_root
 from mcstat._kernels.core.stage cimport MAX_WIDTH
-from mcstat._kernels.core.vmath cimport as_bits, at_least, exp, from_bits, split_exponent
+from mcstat._kernels.core.vmath cimport as_bits, at_least, from_bits, split_exponent
 
 
-cdef inline double split_base(double x, double* k) noexcept nogil:
-    # The s for which x = 2^k (1 + s) / (1 - s).
-    cdef double mantissa
-    k[0] = split_exponent(x, &mantissa)
-    return (mantissa - 1.0) / (mantissa + 1.0)
+cdef inline uint64_t binary_logs(
+    const double* x, double limit, double* k, double* log_m, Py_ssize_t n
+) noexcept nogil:
+    # log2(x) = k + log_m. For x that is not a positive normal number, |k| is 1022 or more.
+    # Returns the union of the bits of each x whose |k| reaches `limit`. A zero adds none.
+    cdef double m
+    cdef uint64_t unusual = 0
+    cdef Py_ssize_t i
+    for i in range(n):
+        k[i] = split_exponent(x[i], &m)
+        unusual |= as_bits(0.0 if fabs(k[i]) < limit else x[i])
+        log_m[i] = (m - 1.0) / (m + 1.0)
+    for i in range(n):
+        log_m[i] *= log2_ratio(log_m[i] * log_m[i])
+    return unusual
 
 
-cdef inline double split_power(double y, double k, double s, double* shifted) noexcept nogil:
+cdef inline double split_power(double y, double k, double log_m, double* shifted) noexcept nogil:
     # The r within 1/2 of zero for which x^y = 2^(j + r). The last bits of `shifted` are j + 1.
     cdef double shift = 6755399441055745.0  # 1.5 * 2^52 + 1
     # Without its last 11 bits, y has an exact product with k, even with no fused multiply-add.
     cdef double head = from_bits(as_bits(y) & 0xFFFFFFFFFFFFF800ULL)
-    cdef double rest = y * s * log2_ratio(s * s) + (y - head) * k
-    shifted[0] = (head * k + rest) + shift
-    return (head * k - (shifted[0] - shift)) + rest
+    shifted[0] = y * (k + log_m) + shift
+    return ((head * k - (shifted[0] - shift)) + (y - head) * k) + y * log_m
 
 
 cdef inline double join_power(double r, double shifted) noexcept nogil:
@@ -35,54 +44,74 @@ cdef inline double join_power(double r, double shifted) noexcept nogil:
 
 
 cdef inline void fixed_powers(const double* x, double y, double* out, Py_ssize_t n) noexcept nogil:
-    cdef double[MAX_WIDTH] whole, part
-    # Between these, both x and its power are normal numbers.
-    cdef double reach = 707.0 / at_least(fabs(y), 1.0), low = exp(-reach), high = exp(reach)
+    cdef double[MAX_WIDTH] k, shifted, rest
+    # While |k| is under this, both x and its power are normal numbers.
+    cdef double limit = 1020.0 / at_least(fabs(y), 1.0) - 0.5
     cdef double at_zero = 0.0 if y > 0.0 else INFINITY if y < 0.0 else pow(0.0, y)
     cdef double power
-    cdef uint64_t unusual = 0
+    cdef uint64_t unusual = binary_logs(x, limit, k, rest, n)
     cdef Py_ssize_t i
-    for i in range(n):
-        part[i] = split_base(x[i], whole + i)
-        # A zero, such as an absorbed path, has no bits to add.
-        unusual |= as_bits(0.0 if (low < x[i]) & (x[i] < high) else x[i])
     if y != floor(y):  # Then the sign of a zero does not matter.
         unusual <<= 1
     for i in range(n):
-        part[i] = split_power(y, whole[i], part[i], whole + i)
+        rest[i] = split_power(y, k[i], rest[i], shifted + i)
+    cdef double* result = &rest[0] if unusual else out
+    for i in range(n):
+        power = join_power(rest[i], shifted[i])
+        result[i] = at_zero if x[i] == 0.0 else power
     if unusual:
         for i in range(n):
-            part[i] = join_power(part[i], whole[i])
-        for i in range(n):
-            out[i] = part[i] if low < x[i] < high else pow(x[i], y)
-    else:
-        for i in range(n):
-            power = join_power(part[i], whole[i])
-            out[i] = at_zero if x[i] == 0.0 else power
+            out[i] = result[i] if fabs(k[i]) < limit else pow(x[i], y)
 
 
 cdef inline void powers(const double* x, const double* y, double* out, Py_ssize_t n) noexcept nogil:
-    cdef double[MAX_WIDTH] k, whole, part
-    cdef double power
+    cdef double[MAX_WIDTH] k, shifted, rest, known
+    cdef double power, size
     cdef uint64_t unusual = 0
     cdef Py_ssize_t i
+    binary_logs(x, INFINITY, k, rest, n)
     for i in range(n):
-        part[i] = split_base(x[i], k + i)
+        # `known` is 1 where x and its power are normal numbers, 0 for +0 to a positive power, and
+        # NaN where the C library must serve.
+        power = 0.0 if (x[i] == 0.0) & (copysign(1.0, x[i]) > 0.0) & (y[i] > 0.0) else NAN
+        size = fabs(y[i] * (k[i] + rest[i]))
+        known[i] = 1.0 if (fabs(k[i]) < 1020.0) & (size < 1020.0) else power
+        unusual |= as_bits(known[i])
+    unusual &= ~as_bits(1.0)  # Only a NaN leaves bits.
     for i in range(n):
-        part[i] = split_power(y[i], k[i], part[i], whole + i)
+        rest[i] = split_power(y[i], k[i], rest[i], shifted + i)
+    cdef double* result = &rest[0] if unusual else out
     for i in range(n):
-        power = join_power(part[i], whole[i])
-        # NaN marks where x or its power may not be a normal number. A negative x has a huge k.
-        power = power if fabs(k[i]) < 1021.0 else NAN
-        part[i] = power if fabs(whole[i] - 6755399441055745.0) < 1021.0 else NAN
-    for i in range(n):
-        power = part[i]
-        power = 0.0 if (copysign(y[i], x[i]) > 0.0) & (y[i] > 0.0) & (x[i] == 0.0) else power
-        unusual |= as_bits(1.0 if power != power else 0.0)
-        part[i] = power
+        power = join_power(rest[i], shifted[i])
+        result[i] = 0.0 if known[i] == 0.0 else power
     if unusual:
         for i in range(n):
-            out[i] = part[i] if part[i] == part[i] else pow(x[i], y[i])
-    else:
-        for i in range(n):
-            out[i] = part[i]
+            out[i] = result[i] if known[i] == known[i] else pow(x[i], y[i])
+
+
+cdef inline void cube_roots(const double* x, double* out, Py_ssize_t n) noexcept nogil:
+    cdef double[MAX_WIDTH] cubes, roots
+    cdef double shift = 6755399441055744.0
+    cdef double mantissa, k, shifted, left, root, error
+    cdef Py_ssize_t i
+    for i in range(n):
+        # A factor of 2^54 or its inverse leads away from underflow and overflow.
+        cubes[i] = fabs(x[i]) * (18014398509481984.0 if fabs(x[i]) < 1.0 else 5.551115123125783e-17)
+    for i in range(n):
+        k = split_exponent(cubes[i], &mantissa)
+        shifted = k * 0.3333333333333333 + shift
+        left = k - 3.0 * (shifted - shift)
+        # The quadratic is 2^(left / 3) at -1, 0 and 1.
+        root = rough_cube_root(mantissa) * (1.0 + left * (0.23311026196 + left * 0.02681078794))
+        # A root that is rounded to 17 bits has an exact cube.
+        roots[i] = from_bits(
+            (as_bits(root) + (as_bits(shifted) << 52) + 0x800000000ULL) & 0xFFFFFFF000000000ULL
+        )
+    for i in range(n):
+        # The binomial series of root (1 - error)^(-1/3).
+        root = roots[i]
+        error = (cubes[i] - root * root * root) / cubes[i]
+        roots[i] = root + root * error * (1.0 / 3.0 + error * (2.0 / 9.0 + error * (14.0 / 81.0)))
+    for i in range(n):
+        root = copysign(roots[i] * (3.814697265625e-06 if fabs(x[i]) < 1.0 else 262144.0), x[i])
+        out[i] = root if (x[i] != 0.0) & (fabs(x[i]) < INFINITY) else x[i]

@@ -57,6 +57,15 @@ cdef inline double exp(double x) noexcept nogil:
     return (1.0 + (r + r * r * exp_remainder(r))) * power_of_two(half) * power_of_two(rest)
 
 
+cdef inline double exp_plus(double x, double offset) noexcept nogil:
+    # exp(x) + offset for |x| up to 700. With an offset of -1 it keeps the digits of a small x.
+    cdef double shift = 6755399441055744.0
+    cdef double shifted = x * 1.4426950408889634 + shift
+    cdef double k = shifted - shift, scale = power_of_two(shifted)
+    cdef double r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10
+    return scale * (r + r * r * exp_remainder(r)) + (scale + offset)
+
+
 cdef inline void multiply_by_exp(
     const double* factors, double offset, double slope, const double* x, double* out, Py_ssize_t n
 ) noexcept nogil:
@@ -101,6 +110,13 @@ cdef inline double log(double x) noexcept nogil:
     y = y if x < INFINITY else x
     y = -INFINITY if x == 0.0 else y
     return NAN if x < 0.0 else y
+
+
+cdef inline double log_one_plus(double x) noexcept nogil:
+    # For finite x above -1.
+    cdef double total = 1.0 + x
+    # The second term restores what the sum rounded away, which matters only where x is small.
+    return log_of_normal(total) + (x - (total - 1.0)) * at_least(1.0 - fabs(x), 0.0)
 
 
 cdef inline void negative_logs(double* x, Py_ssize_t n) noexcept nogil:

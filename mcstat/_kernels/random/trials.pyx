@@ -5,9 +5,16 @@ from libc.math cimport copysign, fabs
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, malloc
 
-from mcstat._kernels.core.polynomials cimport exp_remainder
 from mcstat._kernels.core.stage cimport MAX_WIDTH, Stage, Tile, row
-from mcstat._kernels.core.vmath cimport as_bits, at_least, at_most, exp, log_of_normal, power_of_two
+from mcstat._kernels.core.vmath cimport (
+    as_bits,
+    at_least,
+    at_most,
+    exp,
+    exp_plus,
+    log_of_normal,
+    log_one_plus,
+)
 
 
 cdef class PairTrial(Stage):
@@ -36,21 +43,6 @@ cdef class LaplaceTrial(PairTrial):
             x[i] = copysign(size, x[i] - 0.5)
             margin[i] = -log_of_normal(margin[i]) - 0.5 * (size - 1.0) * (size - 1.0)
         return 0
-
-
-cdef inline double exp_plus(double x, double offset) noexcept nogil:
-    # exp(x) + offset for |x| up to 700. With an offset of -1 it keeps the digits of a small x.
-    cdef double shift = 6755399441055744.0
-    cdef double shifted = x * 1.4426950408889634 + shift
-    cdef double k = shifted - shift, scale = power_of_two(shifted)
-    cdef double r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10
-    return scale * (r + r * r * exp_remainder(r)) + (scale + offset)
-
-
-cdef inline double log_one_plus(double x) noexcept nogil:
-    cdef double total = 1.0 + x
-    # The second term restores what the sum rounded away, which matters only where x is small.
-    return log_of_normal(total) + (x - (total - 1.0)) * at_least(1.0 - fabs(x), 0.0)
 
 
 cdef class LogisticTrial(PairTrial):
