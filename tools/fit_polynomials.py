@@ -2,6 +2,7 @@
 
 Run ``python tools/fit_polynomials.py`` (it needs mpmath). Each polynomial interpolates its function
 at Chebyshev nodes in 60-digit arithmetic, which is within a small factor of the minimax fit.
+So does the one rational function.
 """
 
 import textwrap
@@ -51,7 +52,34 @@ def cosine(x):
     return mp.cospi(mp.sqrt(x))
 
 
-# function, what it is, interval, the centre of the expansion, degree
+def log2_ratio(z):
+    s = mp.sqrt(z)
+    return 2 * mp.atanh(s) / s / mp.ln2
+
+
+def exp2_ratio(z):
+    r = mp.sqrt(z)
+    return mp.tanh(r * mp.ln2 / 2) / r
+
+
+def sine_remainder(z):
+    return -mp.hyp1f2(1, 2, 2.5, -z / 4) / 6
+
+
+def cosine_remainder(z):
+    return -mp.hyp1f2(1, 1.5, 2, -z / 4) / 2
+
+
+def erf_exponent(t):
+    x = 4 * t / (1 - t)
+    return -mp.log(mp.erfc(x)) / x - x
+
+
+def rough_cube_root(x):
+    return mp.cbrt(x)
+
+
+# function, what it is, interval, the centre of the expansion, degree, and perhaps chains
 FITS = [
     (exp_remainder, "(exp(x) - 1 - x) / x^2", (-0.3466, 0.3466), 0, 9),
     (exp_of_eighth, "exp(x / 8)", (-2, 2), 0, 10),
@@ -61,11 +89,25 @@ FITS = [
     (scaled_normal_tail, "cdf(-z) exp(z^2 / 2) / x, where x = 5 / (5 + z)", (0.11, 1), 0.5, 19),
     (sine_ratio, "sin(pi t) / t, where x = t^2", (0, 0.25), 0, 7),
     (cosine, "cos(pi t), where x = t^2", (0, 0.25), 0, 8),
+    (log2_ratio, "log2((1 + s) / (1 - s)) / s, where x = s^2", (0, 0.02944), 0, 6, 1),
+    (sine_remainder, "(sin(r) - r) / r^3, where x = r^2", (0, 0.617), 0, 5),
+    (cosine_remainder, "(cos(r) - 1) / r^2, where x = r^2", (0, 0.617), 0, 6),
+    (erf_exponent, "-log(erfc(z)) / z - z, where x = z / (4 + z)", (0, 0.53), 0, 19),
+    (rough_cube_root, "x^(1/3)", (0.707, 1.415), 0, 5),
 ]
 
 
-def as_cython(function, meaning, interval, centre, degree):
-    """One inline function. Its even and odd terms form two chains that the CPU can overlap."""
+def horner(name, coefficients, variable):
+    yield f"    cdef double {name} = {coefficients[-1]!r}"
+    for term in reversed(coefficients[:-1]):
+        yield f"    {name} = {name} * {variable} {'-' if term < 0 else '+'} {abs(term)!r}"
+
+
+def as_cython(function, meaning, interval, centre, degree, n_chains=2):
+    """One inline function. Its even and odd terms form two chains that the CPU can overlap.
+
+    One chain saves a product, which is faster in a loop that does nothing else.
+    """
     low, high = interval
     fit, error = mp.chebyfit(
         lambda x: function(x + centre), [low - centre, high - centre], degree + 1, error=True
@@ -77,13 +119,37 @@ def as_cython(function, meaning, interval, centre, degree):
     ]
     if centre:
         lines.append(f"    x -= {centre}")
+    if n_chains == 1:
+        return "\n".join([*lines, *horner("total", coefficients, "x"), "    return total"])
     lines.append("    cdef double square = x * x")
-    for chain, terms in (("even", coefficients[0::2]), ("odd", coefficients[1::2])):
-        lines.append(f"    cdef double {chain} = {terms[-1]!r}")
-        for term in reversed(terms[:-1]):
-            sign = "-" if term < 0 else "+"
-            lines.append(f"    {chain} = {chain} * square {sign} {abs(term)!r}")
+    lines += horner("even", coefficients[0::2], "square")
+    lines += horner("odd", coefficients[1::2], "square")
     return "\n".join([*lines, "    return even + odd * x"])
+
+
+def exp2_as_cython():
+    """2^x = (q + p) / (q - p), where p is odd and of degree 5, and q is even and of degree 4."""
+    squares = [(1 + mp.cospi(mp.mpf(2 * j + 1) / 10)) / 8 for j in range(5)]
+    nodes = [(z, exp2_ratio(z)) for z in squares]
+    p0, p1, p2, q0, q1 = mp.lu_solve(
+        [[1, z, z**2, -ratio, -ratio * z] for z, ratio in nodes],
+        [ratio * z**2 for z, ratio in nodes],
+    )
+
+    def fit(x):
+        p, q = x * (p0 + p1 * x**2 + p2 * x**4), q0 + q1 * x**2 + x**4
+        return (q + p) / (q - p)
+
+    error = max(abs(fit(x) - 2**x) for x in mp.linspace(-0.5, 0.5, 201))
+    p0, p1, p2, q0, q1 = map(float, (p0, p1, p2, q0, q1))
+    return f"""\
+cdef inline double half_exp2(double x) noexcept nogil:
+    # 2^x / 2, on [-0.5, 0.5]. Fit error {float(error):.0e}.
+    cdef double square = x * x
+    cdef double odd = {p2!r} * square + {p1!r}
+    odd = (odd * square + {p0!r}) * x
+    cdef double even = (square + {q1!r}) * square + {q0!r}
+    return 0.5 + odd / (even - odd)"""
 
 
 def log_table():
@@ -103,6 +169,6 @@ def log_table():
 
 
 if __name__ == "__main__":
-    functions = [f"# {NOTICE}", *(as_cython(*fit) for fit in FITS)]
+    functions = [f"# {NOTICE}", *(as_cython(*fit) for fit in FITS), exp2_as_cython()]
     (KERNELS / "polynomials.pxd").write_text("\n\n\n".join(functions) + "\n")
     (KERNELS / "log_table.h").write_text("\n\n".join([f"/* {NOTICE} */", *log_table()]) + "\n")
