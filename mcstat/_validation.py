@@ -129,7 +129,8 @@ def as_float_array(name: str, value: object) -> FloatArray:
 def as_real_array(name: str, result: object) -> FloatArray:
     """What a user's function returned, as floats. Masked entries become NaN."""
     if isinstance(result, Symbolic):
-        return result if result.dtype == np.float64 else result.astype(np.float64)  # type: ignore[attr-defined]
+        traced: Any = result
+        return traced if traced.dtype == np.float64 else traced.astype(np.float64)
     if np.ma.isMaskedArray(result):
         refuse_calendar(f"The result of {name}", result)
         result = np.ma.filled(np.ma.asarray(result, dtype=np.float64), np.nan)

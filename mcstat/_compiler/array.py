@@ -71,7 +71,7 @@ def _shortcut(op: Op, name: str) -> Callable[["Traced", Any], "Traced"]:
         if x.dtype is not FLOAT or trace.needs_check:
             return general(x, y)
         if isinstance(y, float | int):
-            other = trace.graph.constant(y)
+            other: IntArray | int = trace.graph.constant(y)
         elif type(y) is Traced and (y.nodes.shape, y.axis, y.trace) == (shape, x.axis, trace):
             other = y.nodes
             if x.mask or y.mask:

@@ -28,7 +28,10 @@ FILLS = {"zeros": 0, "ones": 1, "empty": math.nan}
 
 
 def _along_axes(method: Callable[..., Traced], ufunc: np.ufunc) -> Callable[..., Traced]:
-    return lambda x, axis=None, *rest, **options: method(ufunc, x, axis, *rest, **options)
+    def rule(x: Traced, axis: Any = None, *rest: Any, **options: Any) -> Traced:
+        return method(ufunc, x, axis, *rest, **options)
+
+    return rule
 
 
 RULES.update(
@@ -46,9 +49,13 @@ RULES.update(
         np.copy: Traced.copy,
         np.ndim: lambda x: x.ndim,
         np.shape: lambda x: x.shape,
-        np.size: lambda x, axis=None: x.size if axis is None else x.shape[axis],
     }
 )
+
+
+@rule_for(np.size)
+def _size(x: Traced, axis: int | None = None) -> int:
+    return x.size if axis is None else x.shape[axis]
 
 
 def filled(trace: Trace, shape: Any, value: Any, dtype: Any) -> Any:
@@ -108,7 +115,7 @@ def _var(x: Traced, axis: Any = None, *, ddof: float = 0, keepdims: bool = False
 
 
 @rule_for(np.std)
-def _std(x: Traced, axis: Any = None, **options: Any) -> Traced:
+def _std(x: Traced, axis: Any = None, **options: Any) -> Any:
     return np.sqrt(_var(x, axis, **options))
 
 
@@ -133,7 +140,7 @@ def _norm(x: Traced, ord: Any = None, axis: Any = None, keepdims: bool = False) 
 
 
 @rule_for(np.diff)
-def _diff(x: Traced, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Traced:
+def _diff(x: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
     if type(x) is not Traced:
         raise TypeError
     (along,) = other_axes(x, axis)
@@ -163,7 +170,7 @@ def _clip(x: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named
 
 
 @rule_for(np.round, np.around)
-def _round(x: Traced, decimals: int = 0) -> Traced:
+def _round(x: Traced, decimals: int = 0) -> Any:
     if x.dtype != FLOAT:
         raise TypeError
     scale = 10.0 ** abs(decimals)
@@ -189,7 +196,7 @@ def _nan_to_num(
 
 
 @rule_for(np.polyval)
-def _polyval(p: Any, x: Traced) -> Traced:
+def _polyval(p: Any, x: Traced) -> Any:
     coefficients = as_constant(first_traced((p, x)).trace, p)
     return functools.reduce(lambda total, c: total * x + c, coefficients, np.zeros_like(x))
 

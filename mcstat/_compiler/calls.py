@@ -154,12 +154,8 @@ def _within_limit(program: Program, parts: Iterator[tuple[Compiled, PythonStage]
         kept.append((compiled, stage))
         size += compiled.size
         if size > MAX_PROGRAM_NODES:
-            raise Untraceable(
-                Refusal(
-                    f"one sample takes more than {MAX_PROGRAM_NODES:,} operations and inputs in all",
-                    "Use fewer steps, dates or assets.",
-                )
-            )
+            reason = f"one sample takes more than {MAX_PROGRAM_NODES:,} operations in all"
+            raise Untraceable(Refusal(reason, "Use fewer steps, dates or assets."))
     return kept
 
 

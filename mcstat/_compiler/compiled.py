@@ -37,7 +37,7 @@ _WORK[[*range(Op.LOG2, Op.ADD), Op.FMOD]] = 60
 class Compiled:
     """The row operations of a trace, on node numbers. The first nodes are the inputs.
 
-    `segments` are results of `Fusion.schedule`, and one of the `products` follows each but the last.
+    `segments` come from `Fusion.schedule`, and one of the `products` follows each but the last.
     """
 
     n_nodes: int
@@ -85,8 +85,9 @@ class Compiled:
         for k, (integers, numbers) in enumerate(self.segments):
             ops, fixed, named = integers[0], integers[1], rows[integers[2:]]
             if ops.size:
+                a, b, c = numbers
                 program.append(
-                    arithmetic.Operations(ops, named[0], named[1:], *numbers, fixed, self.tables)
+                    arithmetic.Operations(ops, named[0], named[1:], a, b, c, fixed, self.tables)
                 )
                 program.compiled_work += _WORK[ops].sum()
             for matrix, before, after in self.products[k : k + 1]:

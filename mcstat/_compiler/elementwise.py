@@ -10,6 +10,7 @@ from mcstat._compiler.array import (
     BOOL,
     FLOAT,
     INTEGER,
+    RULES,
     Mask,
     Traced,
     as_constant,
@@ -102,7 +103,7 @@ def astype(x: Traced, dtype: Any, *, copy: bool = True) -> Traced:
     if dtype == BOOL:
         return operate(Op.SUBTRACT, 1, operate(Op.EQUAL, x, 0), dtype=BOOL)
     if x.dtype == FLOAT:
-        return labelled(np.trunc(x), INTEGER)
+        return labelled(RULES[np.trunc](x), INTEGER)
     return x.with_nodes(x.nodes.copy(), 0, dtype)
 
 

@@ -43,7 +43,8 @@ class UserFunction:
     @property
     def may_read_first_argument(self) -> bool:
         """False only if its code shows that it does not, as for a coefficient that ignores t."""
-        function, position = self.function, 0
+        function: Any = self.function
+        position = 0
         while type(function) is not FunctionType:
             if inspect.ismethod(function):
                 function, position = function.__func__, position + 1

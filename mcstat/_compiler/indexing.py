@@ -82,16 +82,18 @@ def _joining(function: Callable[..., Any]) -> Callable[..., Traced]:
     )
 
 
-for _function in (np.transpose, np.moveaxis, np.swapaxes, np.expand_dims, np.ravel, np.flip):
-    RULES[_function] = _moving_one(_function)
-for _function in (np.atleast_1d, np.atleast_2d, np.roll, np.repeat, np.tile, np.take, np.delete):
-    RULES[_function] = _moving_one(_function)
-for _function in (np.stack, np.column_stack, np.concatenate, np.hstack, np.vstack, np.dstack):
-    RULES[_function] = _joining(_function)
+_MOVES: list[Any] = [
+    *(np.transpose, np.moveaxis, np.swapaxes, np.expand_dims, np.atleast_1d, np.atleast_2d),
+    *(np.ravel, np.flip, np.roll, np.repeat, np.tile, np.take, np.delete),
+]
+_JOINS: list[Any] = [np.stack, np.column_stack, np.concatenate, np.hstack, np.vstack, np.dstack]
+RULES.update(
+    {each: _moving_one(each) for each in _MOVES} | {each: _joining(each) for each in _JOINS}
+)
 
 
 @rule_for(np.append)
-def _append(x: Any, values: Any, axis: int | None = None) -> Traced:
+def _append(x: Any, values: Any, axis: int | None = None) -> Any:
     return np.concatenate([x, values], axis)
 
 

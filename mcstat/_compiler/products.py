@@ -67,7 +67,7 @@ def _aligned(array: Any, term: str, letters: str) -> Any:
 def _large_product(
     x: Any, term: str, matrix: Any, matrix_term: str, summed: str
 ) -> tuple[Traced, str] | None:
-    """`x` times a large constant `matrix`, with the letters of its axes. None for any other pair."""
+    """`x` times a large constant `matrix`, and the letters of its axes. None for any other pair."""
     if type(matrix) is Traced or matrix.ndim != 2 or matrix.size <= _MAX_SPELLED_OUT_ENTRIES:
         return None
     if set(term) & set(matrix_term) != {summed} or not np.isfinite(matrix).all():

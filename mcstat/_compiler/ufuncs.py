@@ -44,7 +44,7 @@ _ACCUMULATIONS = {
 }
 
 
-def _power(x: Any, y: Any) -> Traced:
+def _power(x: Any, y: Any) -> Any:
     if type(y) is Traced:
         return operate(Op.POWER, x, y)
     if not isinstance(y, float | int):
@@ -78,16 +78,17 @@ def _logical(op: Op, x: Any, y: Any) -> Traced:
     return operate(op, converted(x, BOOL), converted(y, BOOL), dtype=BOOL)
 
 
-def _divmod(x: Traced, y: Traced) -> tuple[Traced, Traced]:
+def _divmod(x: Traced, y: Traced) -> tuple[Any, Any]:
     """Python's floored division, from C's truncated remainder."""
     rest = np.fmod(x, y)
     is_across = (rest != 0) & ((rest < 0) != (y < 0))
-    quotient = np.rint((x - rest) / y) - is_across
+    nearly = (x - rest) / y - is_across  # a whole number, but for rounding
+    quotient = np.floor(nearly) + (nearly - np.floor(nearly) > 0.5)
     quotient = where((y == 0) | (quotient == 0), where(y == 0, x / y, 0.0 * (x / y)), quotient)
     return quotient, np.copysign(where(is_across, rest + y, rest), y)
 
 
-def _logaddexp(x: Traced, y: Traced) -> Traced:
+def _logaddexp(x: Traced, y: Traced) -> Any:
     # Equal infinities have no difference.
     return np.maximum(x, y) + np.log1p(np.exp(where(x == y, 0, -abs(x - y))))
 

@@ -35,10 +35,12 @@ class Executor:
 
     Only the rows `outputs` are still there after the program, for the stages that collect its
     results. `width` and `chunk_tiles` depend on the program and the outputs alone, which is why any
-    number of threads or workers gives the same bits.
+    number of threads or workers gives the same bits. A given `width` replaces its own.
     """
 
-    def __init__(self, program: Program, outputs: Rows, n_threads: int | None) -> None:
+    def __init__(
+        self, program: Program, outputs: Rows, n_threads: int | None, width: int | None = None
+    ) -> None:
         self._stages = program.stages
         self._slot_map = assign_slots(program, outputs)
         self._n_threads = count_threads(n_threads)
@@ -56,6 +58,7 @@ class Executor:
             batch = min(max(batches), _BATCH_DOUBLES / n_slots, 2 * _CHUNK_COST / cost)
             self.width = _power_of_two_below(batch, 1, self.width)
             self.chunk_tiles = _power_of_two_below(batch / self.width, 1, _MAX_CHUNK_TILES)
+        self.width = width or self.width
 
     def run(
         self, tiles: TileTable, first: int, stop: int, key: int, sinks: Sequence[Stage]

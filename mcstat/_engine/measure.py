@@ -39,16 +39,23 @@ class Meter:
     """Turns chunks of one program into moments."""
 
     def __init__(
-        self, program: Program, outputs: Rows, layout: Moments, key: int, n_threads: int | None
+        self,
+        program: Program,
+        outputs: Rows,
+        layout: Moments,
+        key: int,
+        n_threads: int | None,
+        width: int | None = None,
     ) -> None:
-        self._executor = Executor(program, outputs, n_threads)
+        self._executor = Executor(program, outputs, n_threads, width)
+        self.width = self._executor.width
         self._outputs = outputs
         self._layout = layout
         self._key = key
 
     def chunks(self, whole: Span) -> Iterator[Chunk]:
         """Cut a round into chunks, in the order in which their moments merge."""
-        width = self._executor.width
+        width = self.width
         affordable = max(_MAX_RECORD_DOUBLES // self._layout.records.shape[1], 1)
         # Even a quick run pauses a few times, for a callback or a progress bar.
         n_tiles = whole.count_tiles(width)
@@ -65,7 +72,7 @@ class Meter:
 
     def measure(self, chunk: Chunk) -> ChunkMoments:
         """Run one chunk, and refuse results that are not finite."""
-        tiles = chunk.span.tiles(self._executor.width)[chunk.first : chunk.stop]
+        tiles = chunk.span.tiles(self.width)[chunk.first : chunk.stop]
         records = np.empty((len(tiles), self._layout.records.shape[1]))
         self._executor.run(
             tiles, 0, len(tiles), self._key, [kernel.Accumulate(self._outputs, records)]

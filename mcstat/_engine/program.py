@@ -104,7 +104,7 @@ class Program:
     and sets the size of chunks, so that neither depends on the clock or on the reuse of memory.
 
     A user's function counts a fixed cost, compiled or not, so that compiling changes no choice of
-    method. The true work of compiled ones is in `compiled_work`, and their nodes in `compiled_size`.
+    method. `compiled_work` is the true work of the compiled ones, and `compiled_size` their nodes.
     """
 
     def __init__(self) -> None:

@@ -118,7 +118,7 @@ class Run:
         if adapted is not self.integrand:
             program, outputs = build(adapted, self.sampling.points)
         meter = Meter(program, outputs, self.moments, self.key, self.sampling.n_threads)
-        job = Job(adapted, self.sampling, self.moments.blank(0), self.key)
+        job = Job(adapted, self.sampling, self.moments.blank(0), self.key, meter.width)
         watched = bool(self.bar or self.goal.callback or self.goal.max_seconds)
         for chunk, measured in measure_in_order(job, meter, meter.chunks(span), watched=watched):
             self.moments.absorb(*measured)

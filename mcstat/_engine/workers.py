@@ -21,10 +21,12 @@ class Job:
     sampling: Sampling
     layout: Moments
     key: int
+    # Chunks are counted in tiles, so their width must not depend on what a worker can compile.
+    width: int
 
     def __call__(self, chunks: list[Chunk]) -> list[ChunkMoments]:
         program, outputs = build(self.integrand, self.sampling.points)
-        meter = Meter(program, outputs, self.layout, self.key, self.sampling.n_threads)
+        meter = Meter(program, outputs, self.layout, self.key, self.sampling.n_threads, self.width)
         return [meter.measure(chunk) for chunk in chunks]
 
 

@@ -57,6 +57,8 @@ foreach folder, names : kernels
       depfile: kernel + '.c.dep',
       command: cython,
     )
+    # Some loops of row arithmetic are so short that their overhead shows.
+    unroll = kernel == 'arithmetic' ? cc.get_supported_arguments('-funroll-loops') : []
     variants = {kernel: []}
     if kernel not in plain_kernels
       variants = {}
@@ -68,7 +70,7 @@ foreach folder, names : kernels
       py.extension_module(
         module,
         source,
-        c_args: c_args + flags,
+        c_args: c_args + flags + unroll,
         link_args: link_args,
         include_directories: ['core', 'random'],
         dependencies: kernel == 'stage' ? [openmp] : [libm],

@@ -12,6 +12,7 @@ from mcstat._engine.seeds import resolve_seed, stream_key
 from mcstat._engine.threads import check_n_threads
 from mcstat._engine.tiles import Span
 from mcstat._rebuilding import Rebuildable
+from mcstat._settings import get_config
 from mcstat._typing import FloatArray, RandomStateLike
 from mcstat._validation import check_array, check_count
 from mcstat.generators._resolve import resolve_points
@@ -70,7 +71,10 @@ class Sampler(Rebuildable, ABC):
                 "Call fit() with no arguments."
             )
         self._forget()
-        self._fitted_law = self._learn_law()
+        law = self._learn_law()
+        if get_config()["compile"] == "require":
+            _program_of(law)  # so that `fit` is what refuses
+        self._fitted_law = law
         self._keep_recipe()
         return self
 
@@ -121,14 +125,9 @@ class Sampler(Rebuildable, ABC):
             The draws for one sample and the threads, and for a function that runs in NumPy, the
             reason, its line and a remedy.
         """
-        law, program = self._law(), Program()
-
-        def build() -> Program:
-            law.draw(program, resolve_points("pseudo"))
-            return program
-
+        law = self._law()
         facts = {"dimension": law.n_normals + law.n_uniforms}
-        return explanation(type(self).__name__, facts, build, None)
+        return explanation(type(self).__name__, facts, lambda: _program_of(law), None)
 
     def __setattr__(self, name: str, value: object) -> None:
         # A fit to the old parameters would give samples of the wrong distribution.
@@ -162,6 +161,12 @@ class Sampler(Rebuildable, ABC):
             if _is_private_fitted(name):
                 self._rebuild_if_loaded()
             return object.__getattribute__(self, name)
+
+
+def _program_of(law: Law) -> Program:
+    program = Program()
+    law.draw(program, resolve_points("pseudo"))
+    return program
 
 
 def _is_private_fitted(name: str) -> bool:

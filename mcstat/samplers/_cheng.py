@@ -15,7 +15,7 @@ import numpy as np
 from mcstat._engine.program import Program
 from mcstat._kernels.random import trials
 from mcstat._typing import Rows
-from mcstat.samplers._density import Density
+from mcstat.samplers._density import DensityFunction
 from mcstat.samplers._quantile_table import QuantileTable
 from mcstat.samplers._tabulate_density import tabulate_density
 from mcstat.samplers._trials import Trial
@@ -94,5 +94,5 @@ def _score_table(share: float, spread: float) -> QuantileTable:
     skew, variance = 1 - 2 * share, share * (1 - share)
     cumulant_ratios = [0, 0, 1, skew, 1 - 6 * variance, skew * (1 - 12 * variance)]
     terms = [c * spread ** max(k - 2, 0) / math.factorial(k) for k, c in enumerate(cumulant_ratios)]
-    density = Density(lambda z: -np.polyval(terms[::-1], z).astype(np.float64), is_log=True)
+    density = DensityFunction(lambda z: -np.polyval(terms[::-1], z).astype(np.float64), is_log=True)
     return tabulate_density(density, (-10, 10), quick=True)[0]

@@ -31,7 +31,7 @@ def refuse_value(
 
 
 @dataclass(frozen=True)
-class Density:
+class DensityFunction:
     """`function` is proportional to the density, or if `is_log`, is the log of such a function."""
 
     function: Callable[[FloatArray], FloatArray]
@@ -74,7 +74,7 @@ class LogDensity:
     `drawn`, the range of the samples, and counts as a density of 0 outside it.
     """
 
-    given: Density
+    given: DensityFunction
     support: tuple[float, float]
     log_mass: float
     drawn: tuple[float, float] = (-np.inf, np.inf)

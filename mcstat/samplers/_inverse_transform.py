@@ -14,7 +14,7 @@ from mcstat._errors import EvaluationError, NotApplicableError
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_array, check_callable, describe
 from mcstat.samplers._base import Sampler
-from mcstat.samplers._density import Density, LogDensity
+from mcstat.samplers._density import DensityFunction, LogDensity
 from mcstat.samplers._law import Law, emit_classical_log_density
 from mcstat.samplers._quantile_law import ArrayFunction, QuantileLaw, TabulatedLaw
 from mcstat.samplers._resolve import resolve_law
@@ -111,7 +111,7 @@ class InverseTransform(Sampler):
             raise ValueError(f"{_NAME} takes pdf or logpdf, got both. Leave one out.")
         density = None
         for name in {"pdf", "logpdf"}.intersection(given):
-            density = Density(UserFunction(name, functions[name]), is_log=name == "logpdf")
+            density = DensityFunction(UserFunction(name, functions[name]), is_log=name == "logpdf")
         if self.ppf is not None:
             law = _from_ppf(self.ppf, self.cdf, density, support)
             return _check_density(_truncate(law, support), density)
@@ -157,7 +157,7 @@ def _invert(distribution: object) -> Law:
 def _from_ppf(
     ppf: ArrayFunction,
     cdf: ArrayFunction | None,
-    density: Density | None,
+    density: DensityFunction | None,
     support: tuple[float, float],
 ) -> Law:
     """The distribution with this quantile function, which is checked on a grid not to decrease."""
@@ -174,14 +174,14 @@ def _from_ppf(
     return law
 
 
-def _from_density(name: str, density: Density, support: tuple[float, float]) -> Law:
+def _from_density(name: str, density: DensityFunction, support: tuple[float, float]) -> Law:
     table, log_mass = tabulate_density(density, support)
     drawn = (table.edges[0, 0], table.edges[-1, 1])
     log_density = LogDensity(density, support, log_mass, drawn)
     return TabulatedLaw(name, table, log_density=log_density, support=support)
 
 
-def _check_density(law: Law, density: Density | None) -> Law:
+def _check_density(law: Law, density: DensityFunction | None) -> Law:
     """Refuse a density that disagrees with the quantiles, since it would bias importance weights.
 
     A density f and its quantile function Q satisfy ``f(Q(u)) Q'(u) = 1``. Our own heuristic: test
@@ -222,7 +222,9 @@ def _truncate(law: Law, support: tuple[float, float]) -> Law:
         # In a far tail, differences of the cdf are lost to rounding, but the density is accurate.
         try:
             with probing():
-                return _from_density(law.name, Density(law.log_density, is_log=True), (low, high))
+                return _from_density(
+                    law.name, DensityFunction(law.log_density, is_log=True), (low, high)
+                )
         except (NotApplicableError, EvaluationError) as error:
             cause = error
     if not mass >= MIN_CDF_RISE:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mcstat._errors import NotApplicableError
 from mcstat._typing import FloatArray
-from mcstat.samplers._density import Density
+from mcstat.samplers._density import DensityFunction
 
 MIN_POLE_DISTANCE = 2.0**-1000  # The fit goes no nearer, which keeps clear of subnormal numbers.
 # A formula may round or overflow to infinity this near its pole, in units of max(|centre|, 1).
@@ -67,7 +67,7 @@ class Pole:
 
 
 def find_poles(
-    density: Density, support: tuple[float, float], candidates: Iterable[float]
+    density: DensityFunction, support: tuple[float, float], candidates: Iterable[float]
 ) -> list[Pole]:
     """The poles among `candidates`."""
     poles: list[Pole] = []
@@ -82,7 +82,7 @@ def find_poles(
     return poles
 
 
-def _fit_side(density: Density, centre: float, end: float) -> PoleSide | None:
+def _fit_side(density: DensityFunction, centre: float, end: float) -> PoleSide | None:
     """The power law on the side of `centre` that faces `end`, or None if there is no pole.
 
     The density f is evaluated at geometrically growing distances d[i], from the nearest at which it

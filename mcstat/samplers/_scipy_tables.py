@@ -14,7 +14,7 @@ from mcstat._engine.program import Program
 from mcstat._engine.user_function import call_user, probing
 from mcstat._errors import EvaluationError, NotApplicableError
 from mcstat._typing import FloatArray, Rows
-from mcstat.samplers._density import Density
+from mcstat.samplers._density import DensityFunction
 from mcstat.samplers._discrete import DiscreteLaw
 from mcstat.samplers._lattice import Lattice
 from mcstat.samplers._law import Law
@@ -59,7 +59,9 @@ def continuous_law(title: str, frozen: Any, support: tuple[float, float]) -> Law
         has_pdf = _has_formula(frozen, "_pdf") or _has_formula(frozen, "_logpdf")
         for quick in (True, False) if has_pdf else ():
             with contextlib.suppress(NotApplicableError, EvaluationError), probing():
-                table, log_mass = tabulate_density(Density(frozen.pdf), support, quick=quick)
+                table, log_mass = tabulate_density(
+                    DensityFunction(frozen.pdf), support, quick=quick
+                )
                 if abs(log_mass) < _TOTAL_MASS_TOLERANCE:
                     return TabulatedLaw(title, table, **functions)
         with contextlib.suppress(NotApplicableError, EvaluationError), probing():
@@ -195,7 +197,7 @@ class _LongTail:
 
         head = log_pmf(np.arange(float(_N_HEAD_VALUES)))
         rest = (_N_HEAD_VALUES - 0.5, lattice.last - lattice.first + 0.5)
-        table, log_rest = tabulate_density(Density(interpolate, is_log=True), rest)
+        table, log_rest = tabulate_density(DensityFunction(interpolate, is_log=True), rest)
         self.log_total = float(np.logaddexp(special.logsumexp(head), log_rest))
         self._ends = np.exp(head - self.log_total).cumsum()
         self._tail = TabulatedLaw("tail", table)

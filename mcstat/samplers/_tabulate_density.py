@@ -13,7 +13,7 @@ from mcstat.samplers._density import (
     MAX_UNCERTAIN_MASS,
     SUPPORT_HINT,
     UNREACHABLE_MASS_RATIO,
-    Density,
+    DensityFunction,
 )
 from mcstat.samplers._poles import MIN_POLE_DISTANCE, Pole, find_poles
 from mcstat.samplers._quantile_table import QuantileTable, chebyshev_nodes
@@ -41,7 +41,7 @@ _PEAK_SEARCH_NODES, _N_PEAK_SEARCH_STEPS = np.linspace(0, 1, 33), 15
 
 
 def tabulate_density(
-    density: Density, support: tuple[float, float], *, quick: bool = False
+    density: DensityFunction, support: tuple[float, float], *, quick: bool = False
 ) -> tuple[QuantileTable, float]:
     """Numerical inversion from a density. Return the table, and the log integral over `support`.
 
@@ -91,7 +91,7 @@ class _MassSearch:
     """
 
     def __init__(
-        self, density: Density, support: tuple[float, float], exponents: FloatArray
+        self, density: DensityFunction, support: tuple[float, float], exponents: FloatArray
     ) -> None:
         self._density, self._support = density, support
         low, high = support
@@ -231,7 +231,7 @@ class _MassSearch:
 
 
 def _check_resolved(
-    density: Density, table: QuantileTable, poles: list[Pole], log_mass: float
+    density: DensityFunction, table: QuantileTable, poles: list[Pole], log_mass: float
 ) -> None:
     """Refuse a table if too much of its mass is uncertain.
 

@@ -71,7 +71,7 @@ def random_expression(rng, functions, size):
 
 
 def rounding_range(expression, x, rng):
-    """The results with errors of up to 16 ulp in every step: their spread, and if they are alike."""
+    """With errors of up to 16 ulp in every step: the spread of results, and if they are alike."""
 
     def disturb(value):
         return value * (1 + 2.0**-48 * rng.uniform(-1, 1, value.shape))

@@ -13,7 +13,7 @@ from catalogue import CALL, CATALOGUE, DATES, PAIR, PUT, STOCK, price
 from kernel_sources import SOURCES, classes, compiled
 from scipy import LowLevelCallable
 
-from mcstat import Multilevel, Pricer, exercise, generators, payoffs, risk, samplers
+from mcstat import Integral, Multilevel, Pricer, exercise, generators, payoffs, risk, samplers
 from mcstat._engine.executor import Executor, collect
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.tiles import Span
@@ -153,6 +153,9 @@ def run_examples():
     samplers.Normal(method="rejection").sample(8, **seeded)
     density = LowLevelCallable(ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(lambda x: x))
     samplers.AcceptanceRejection(density, samplers.Uniform(), 1.0).sample(8, **seeded)
+    # NumPy runs this density, and some tiles of the compiled integrand.
+    samplers.AcceptanceRejection(np.asarray, samplers.Uniform(), 1.0).sample(8, **seeded)
+    Integral(lambda x: np.exp(x) * np.exp(-x * x), (0, np.inf), **seeded).fit_estimate(4096)
     program = Program()
     x, y = program.constant([[0, 2, 3], [3, 1, 2]])
     extremes = program.maximum(x, y), program.minimum(x, y)

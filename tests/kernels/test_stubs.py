@@ -10,7 +10,7 @@ from kernel_sources import SOURCES, classes, compiled
 
 def source_arguments(text, name):
     """The arguments of a `def` in Cython source, as (name, has a default), or None."""
-    found = re.search(rf"^ *def {name}\((.*?)\):", text, re.M | re.S)
+    found = re.search(rf"^ *(?:def|cpdef \w+) {name}\((.*?)\)(?: except -1)?:", text, re.M | re.S)
     return found and [
         (argument.split("=")[0].split()[-1], "=" in argument)
         for argument in found[1].split(",")

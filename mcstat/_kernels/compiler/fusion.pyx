@@ -1,6 +1,6 @@
 """Turns a graph into a list of row operations: chooses the fused ones, and puts them in order."""
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport fabs
 
 from numpy import dtype, empty, zeros
 
@@ -160,8 +160,6 @@ cdef class Fusion:
             if given.operands[k] != NONE and self.is_constant(given.operands[k]):
                 plain.fixed |= 1 << k
                 plain.operands[k], plain.numbers[k] = NONE, self.nodes[given.operands[k]].value
-        if plain.fixed and (given.op == Op.MAXIMUM or given.op == Op.MINIMUM):
-            return as_clip(plain)
         return plain
 
     cdef Instruction select_sum(self, Py_ssize_t node) noexcept:
@@ -287,14 +285,3 @@ cdef Instruction sum_of(const Term* terms, Py_ssize_t n_terms, double offset) no
         return Instruction(op, 0, [first.x, second.x, NONE], numbers)
     op = Op.SCALED_PRODUCT if n_terms == 1 else Op.MULTIPLY_ADD
     return Instruction(op, 0, [first.x, first.y, second.x], numbers)
-
-
-cdef Instruction as_clip(Instruction given) noexcept:
-    """A maximum or a minimum with a number, as a clip, which is quicker. That would ignore NaN."""
-    cdef Py_ssize_t k = 0 if given.fixed & 1 else 1, x = given.operands[1 - k]
-    cdef double bound = given.numbers[k]
-    if bound != bound:
-        return given
-    if given.op == Op.MAXIMUM:
-        return Instruction(Op.CLIP, 0, [x, NONE, NONE], [bound, INFINITY, 0])
-    return Instruction(Op.CLIP, 0, [x, NONE, NONE], [-INFINITY, bound, 0])

@@ -8,6 +8,7 @@ Source: Vasicek (1977), "An equilibrium characterization of the term structure".
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.linalg import solve_banded
 
 from mcstat._engine.program import Program
 from mcstat._typing import FloatArray, Rows
-from mcstat.models._core.coefficient import Coefficient, CoefficientLike
+from mcstat.models._core.coefficient import Coefficient
 from mcstat.models._core.time_grid import locate, merge_times, subdivide
 
 _N_RATES = 401  # in the finite-difference grid
@@ -48,7 +49,7 @@ class BondEquation:
     """The term-structure equation of a short rate. `drift` is the risk-neutral drift."""
 
     r0: float
-    drift: CoefficientLike
+    drift: Callable[[float, FloatArray], FloatArray]
     diffusion: Coefficient
 
     def solve(self, time: float, maturities: FloatArray, range_nodes: FloatArray) -> BondTable:

@@ -90,5 +90,5 @@ class Paths(Storable):
 def _as_floats(name: str, value: ArrayLike) -> FloatArray:
     # Paths can be large, so an array that is already right is shared, not copied.
     if (type(value) is np.ndarray and value.dtype == np.float64) or isinstance(value, Symbolic):
-        return value  # type: ignore[return-value]
+        return value
     return as_float_array(name, value)
