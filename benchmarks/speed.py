@@ -15,7 +15,7 @@ RACES = {
     "variates": "race_draws.variates",
     "small-calls": "race_overheads.small_calls",
     "threads": "race_overheads.two_threads",
-    "python": "race_python.functions",
+    "functions": "race_functions.functions",
     "import": "race_overheads.import_time",
     "stages": "stages.shares",
     "long-paths": "scaling.long_paths",

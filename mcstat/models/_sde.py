@@ -169,7 +169,8 @@ class SDE(Model):
 def _with_noise_axis(diffusion: Coefficient, x0: FloatArray) -> Coefficient:
     """Learn from one call whether the diffusion has an axis of noises."""
     block = probe_block(x0)
-    shape = diffusion.raw(0.0, block).shape
+    with np.errstate(all="ignore"):
+        shape = diffusion.raw(0.0, block).shape
     is_constant_matrix = len(shape) == block.ndim and shape[:-1] == x0.shape
     if len(shape) == block.ndim + 1 or (is_constant_matrix and shape != block.shape):
         diffusion = replace(diffusion, noise_axis=shape[-1:])
@@ -252,25 +253,29 @@ class SdeDynamics(Dynamics):
     def simulate(self, nodes: list[float], start: FloatArray, normals: FloatArray) -> FloatArray:
         """From (n_states, n) and (n_steps, n_noises, n), the states (n_steps, n_states, n)."""
         out = np.empty_like(start, shape=(len(normals), *start.shape))
-        x = _as_block(start, self.is_vector)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for k, (t, end) in enumerate(itertools.pairwise(nodes)):
-                out[k] = self._step(t, end - t, x, normals[k].T).T
-                x = _as_block(out[k], self.is_vector)
+        x, blocks = _as_blocks(start, self.is_vector), _as_blocks(out, self.is_vector)
+        draws = _as_blocks(normals, self.is_vector or self.n_noises > 1)
+        with np.errstate(all="ignore"):  # A coefficient that is not finite gives a clearer error.
+            for k, ((t, end), z) in enumerate(zip(itertools.pairwise(nodes), draws, strict=True)):
+                blocks[k] = x = self._step(t, end - t, x, z)
         return out
 
-    def _step(self, t: float, dt: float, x: FloatArray, normals: FloatArray) -> FloatArray:
-        """One step, as `SDE` sets out. `x` is (n,) or (n, n_states), `normals` (n, n_noises)."""
+    def _step(self, t: float, dt: float, x: FloatArray, z: FloatArray) -> FloatArray:
+        """One step, as `SDE` sets out. `z` is (n, n_noises), or (n,) for one state and noise."""
         root = math.sqrt(dt)
-        expected, loadings = x + self.drift(t, x) * dt, self.diffusion(t, x)
+        expected = x + self.drift(t, x) * dt
         if self.diffusion.noise_axis and self.n_noises > 1:
-            return expected + root * np.einsum("n...j,nj->n...", loadings, normals)
-        shocks, z = root * loadings.reshape(x.shape), normals if self.is_vector else normals[:, 0]
+            return expected + root * np.einsum("n...j,nj->n...", self.diffusion(t, x), z)
+        shocks = root * self._loadings(t, x)
         if not self.milstein:
             return expected + shocks * z
         # Platen's form: a finite difference of the diffusion replaces its derivative.
-        change = root * self.diffusion(t, x + shocks).reshape(x.shape) - shocks
+        change = root * self._loadings(t, x + shocks) - shocks
         return expected + shocks * z + change * (z * z - 1) / 2
+
+    def _loadings(self, t: float, x: FloatArray) -> FloatArray:
+        """The diffusion in the shape of `x`, where each state has one noise."""
+        return self.diffusion(t, x)[..., 0] if self.diffusion.noise_axis else self.diffusion(t, x)
 
 
 class _SdeCrossing(Crossing):
@@ -302,16 +307,18 @@ class _SdeCrossing(Crossing):
 
     def _step_variances(self, nodes: list[float], values: FloatArray) -> FloatArray:
         out = np.empty_like(values)
+        states, blocks = _as_blocks(values, self.is_vector), _as_blocks(out, self.is_vector)
         for k, (t, end) in enumerate(itertools.pairwise(nodes)):
-            loadings = self.diffusion(t, _as_block(values[k], self.is_vector))
+            with np.errstate(all="ignore"):
+                loadings = self.diffusion(t, states[k])
             if self.diffusion.noise_axis:
                 rates = np.einsum("n...i,ij,n...j->n...", loadings, self.correlation, loadings)
             else:
-                rates = loadings**2
-            out[k] = np.maximum(rates.T, 0) * (end - t)
+                rates = loadings * loadings
+            blocks[k] = np.maximum(rates, 0) * (end - t)
         return out
 
 
-def _as_block(rows: FloatArray, is_vector: bool) -> FloatArray:
-    """States of shape (n_states, n), as the coefficients see them."""
-    return rows.T if is_vector else rows[0]
+def _as_blocks(rows: FloatArray, is_vector: bool) -> FloatArray:
+    """A view of (..., k, n) as users see it: (..., n, k), or (..., n) if it is no vector."""
+    return rows.swapaxes(-1, -2) if is_vector else rows[..., 0, :]

@@ -189,6 +189,7 @@ cdef void run_from_library(Op op, const double* x, double* out, Py_ssize_t n) no
 cdef void run_binary(
     Op op, const double* x, const double* y, double* out, Py_ssize_t n
 ) noexcept nogil:
+    cdef double extreme
     cdef Py_ssize_t i
     if op == Op.ADD:
         for i in range(n):
@@ -212,10 +213,12 @@ cdef void run_binary(
             out[i] = math.copysign(x[i], y[i])
     elif op == Op.MAXIMUM:
         for i in range(n):
-            out[i] = x[i] if (x[i] > y[i]) | (x[i] != x[i]) else y[i]
+            extreme = x[i] if x[i] > y[i] else y[i]
+            out[i] = extreme if x[i] == x[i] else x[i]
     elif op == Op.MINIMUM:
         for i in range(n):
-            out[i] = x[i] if (x[i] < y[i]) | (x[i] != x[i]) else y[i]
+            extreme = x[i] if x[i] < y[i] else y[i]
+            out[i] = extreme if x[i] == x[i] else x[i]
     elif op == Op.LESS:
         for i in range(n):
             out[i] = 1.0 if x[i] < y[i] else 0.0

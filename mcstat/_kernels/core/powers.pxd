@@ -9,7 +9,7 @@ from libc.stdint cimport uint64_t
 
 from mcstat._kernels.core.polynomials cimport half_exp2, log2_ratio, rough_cube_root
 from mcstat._kernels.core.stage cimport MAX_WIDTH
-from mcstat._kernels.core.vmath cimport as_bits, at_least, from_bits, split_exponent
+from mcstat._kernels.core.vmath cimport as_bits, at_least, from_bits, power_of_two, split_exponent
 
 
 cdef inline uint64_t binary_logs(
@@ -29,43 +29,40 @@ cdef inline uint64_t binary_logs(
     return unusual
 
 
-cdef inline double split_power(double y, double k, double log_m, double* shifted) noexcept nogil:
-    # The r within 1/2 of zero for which x^y = 2^(j + r). The last bits of `shifted` are j + 1.
+cdef inline double split_power(double y, double k, double log_m, double* scale) noexcept nogil:
+    # The r within 1/2 of zero for which x^y = scale * 2^r / 2, if that is a normal number.
     cdef double shift = 6755399441055745.0  # 1.5 * 2^52 + 1
     # Without its last 11 bits, y has an exact product with k, even with no fused multiply-add.
     cdef double head = from_bits(as_bits(y) & 0xFFFFFFFFFFFFF800ULL)
-    shifted[0] = y * (k + log_m) + shift
-    return ((head * k - (shifted[0] - shift)) + (y - head) * k) + y * log_m
-
-
-cdef inline double join_power(double r, double shifted) noexcept nogil:
-    # 2^(j + r), if that is a normal number.
-    return from_bits(as_bits(half_exp2(r)) + (as_bits(shifted) << 52))
+    cdef double shifted = y * (k + log_m) + shift
+    scale[0] = power_of_two(shifted)
+    return ((head * k - (shifted - shift)) + (y - head) * k) + y * log_m
 
 
 cdef inline void fixed_powers(const double* x, double y, double* out, Py_ssize_t n) noexcept nogil:
-    cdef double[MAX_WIDTH] k, shifted, rest
+    cdef double[MAX_WIDTH] k, scales, rest
     # While |k| is under this, both x and its power are normal numbers.
     cdef double limit = 1020.0 / at_least(fabs(y), 1.0) - 0.5
     cdef double at_zero = 0.0 if y > 0.0 else INFINITY if y < 0.0 else pow(0.0, y)
-    cdef double power
+    cdef double scale
     cdef uint64_t unusual = binary_logs(x, limit, k, rest, n)
     cdef Py_ssize_t i
     if y != floor(y):  # Then the sign of a zero does not matter.
         unusual <<= 1
+    unusual |= not limit > 0.0  # y is so large that even a zero needs the C library.
     for i in range(n):
-        rest[i] = split_power(y, k[i], rest[i], shifted + i)
+        rest[i] = split_power(y, k[i], rest[i], &scale)
+        scales[i] = at_zero if x[i] == 0.0 else scale
     cdef double* result = &rest[0] if unusual else out
     for i in range(n):
-        power = join_power(rest[i], shifted[i])
-        result[i] = at_zero if x[i] == 0.0 else power
+        result[i] = scales[i] * half_exp2(rest[i])
     if unusual:
         for i in range(n):
             out[i] = result[i] if fabs(k[i]) < limit else pow(x[i], y)
 
 
 cdef inline void powers(const double* x, const double* y, double* out, Py_ssize_t n) noexcept nogil:
-    cdef double[MAX_WIDTH] k, shifted, rest, known
+    cdef double[MAX_WIDTH] k, scales, rest, known
     cdef double power, size
     cdef uint64_t unusual = 0
     cdef Py_ssize_t i
@@ -79,10 +76,10 @@ cdef inline void powers(const double* x, const double* y, double* out, Py_ssize_
         unusual |= as_bits(known[i])
     unusual &= ~as_bits(1.0)  # Only a NaN leaves bits.
     for i in range(n):
-        rest[i] = split_power(y[i], k[i], rest[i], shifted + i)
+        rest[i] = split_power(y[i], k[i], rest[i], scales + i)
     cdef double* result = &rest[0] if unusual else out
     for i in range(n):
-        power = join_power(rest[i], shifted[i])
+        power = scales[i] * half_exp2(rest[i])
         result[i] = 0.0 if known[i] == 0.0 else power
     if unusual:
         for i in range(n):

@@ -52,6 +52,7 @@ class BondEquation:
     drift: Callable[[float, FloatArray], FloatArray]
     diffusion: Coefficient
 
+    @np.errstate(all="ignore")
     def solve(self, time: float, maturities: FloatArray, range_nodes: FloatArray) -> BondTable:
         """The bond prices at `time`, by the Crank-Nicolson method, backwards from `maturities`.
 

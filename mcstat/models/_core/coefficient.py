@@ -46,7 +46,10 @@ def require_finite(name: str, result: FloatArray, t: float, x: FloatArray) -> No
 
 @dataclass(frozen=True)
 class Coefficient:
-    """Calls ``function(t, x)`` and checks the result, which may broadcast to its full shape."""
+    """Calls ``function(t, x)`` and checks the result, which may broadcast to its full shape.
+
+    Callers turn NumPy's warnings off, since `require_finite` gives a clearer error.
+    """
 
     function: UserFunction
     noise_axis: tuple[int, ...] = ()  # (n_noises,), if the result has that extra last axis
@@ -66,15 +69,14 @@ class Coefficient:
 
     def raw(self, t: float, x: FloatArray) -> FloatArray:
         """The function's result, with no check of its shape or that it is finite."""
-        # The function gets a copy, which it may change. NumPy's warnings are off, since
-        # `require_finite` gives a clearer error.
-        with np.errstate(all="ignore"):
-            return as_real_array(self.name, self.function(t, x.copy(order="K")))
+        # The function gets a copy, which it may change.
+        return as_real_array(self.function.name, self.function(t, x.copy("K")))
 
     def probe(self, block: FloatArray) -> FloatArray:
         """Call it at time 0 on the initial state. A result that is not finite is a bad setting."""
         try:
-            return self(0.0, block)
+            with np.errstate(all="ignore"):
+                return self(0.0, block)
         except EvaluationError as error:
             raise OutOfRangeError(*error.args) from None
 
