@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import mcstat
+from mcstat._compiler import calls
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -46,11 +47,29 @@ def _repeatable_entropy(monkeypatch):
     monkeypatch.setattr("secrets.randbits", random.Random(0).getrandbits)
 
 
+@pytest.fixture
+def refusals(monkeypatch):
+    """Collects the reason whenever a function runs in NumPy though the setting is "auto"."""
+    found = []
+
+    def record(users, refusal, culprit=None):
+        if refusal and mcstat.get_config()["compile"] == "auto":
+            found.append(refusal)
+        original(users, refusal, culprit)
+
+    original = calls._record
+    monkeypatch.setattr(calls, "_record", record)
+    return found
+
+
 @by_name(filter(python_blocks, PAGES))
-def test_the_code_on_a_page_runs(path):
+def test_the_code_on_a_page_runs(path, refusals):
     namespace = {"__name__": "__main__"}
     for number, block in enumerate(python_blocks(path), 1):
         exec(compile(block, f"{path.name}, block {number}", "exec"), namespace)
+    # Each function that does not compile has a sentence that says so.
+    admissions = re.findall(r"This \S+ runs in NumPy", path.read_text(encoding="utf-8"))
+    assert len(set(refusals)) == len(admissions), refusals
 
 
 @by_name(PAGES)
@@ -61,17 +80,19 @@ def test_the_links_on_a_page_lead_somewhere(path):
 
 
 @pytest.mark.parametrize("name", MODULES)
-def test_docstring_examples(name):
+def test_docstring_examples(name, refusals):
     failed, attempted = doctest.testmod(importlib.import_module(name))
     assert attempted
     assert not failed
+    assert not refusals
 
 
 @by_name(sorted((ROOT / "examples").glob("*.py")))
-def test_an_example_runs_and_reports(path, capsys, monkeypatch):
+def test_an_example_runs_and_reports(path, capsys, monkeypatch, refusals):
     monkeypatch.setattr(sys, "argv", [str(path)])
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(r"\d\.\d", capsys.readouterr().out)
+    assert not refusals
 
 
 def test_the_version_is_the_installed_one():

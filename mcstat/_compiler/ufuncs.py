@@ -88,6 +88,13 @@ def _divmod(x: Traced, y: Traced) -> tuple[Any, Any]:
     return quotient, np.copysign(where(is_across, rest + y, rest), y)
 
 
+def _hypot(x: Traced, y: Traced) -> Traced:
+    # A power of two keeps the squares from overflow and underflow, and changes no digit.
+    size = np.fmax(abs(x), abs(y))
+    scale = where(size > 2.0**500, 2.0**-600, where(size < 2.0**-500, 2.0**600, 1.0))
+    return where(size == math.inf, size, np.sqrt((x * scale) ** 2 + (y * scale) ** 2) / scale)
+
+
 def _logaddexp(x: Traced, y: Traced) -> Any:
     # Equal infinities have no difference.
     return np.maximum(x, y) + np.log1p(np.exp(where(x == y, 0, -abs(x - y))))
@@ -130,6 +137,7 @@ _FORMULAS: dict[np.ufunc, Callable[..., Traced]] = {
     np.fmin: lambda x, y: where((x < y) | (y != y), x, y),
     np.floor_divide: lambda x, y: _divmod(x, y)[0],
     np.remainder: lambda x, y: _divmod(x, y)[1],
+    np.hypot: _hypot,
     np.logaddexp: _logaddexp,
     special.erfc: lambda x: 2 * special.ndtr(x * -math.sqrt(2)),
     special.expit: lambda x: 1 / (1 + np.exp(-x)),

@@ -30,7 +30,7 @@ from mcstat.payoffs._core.claim import Claim, ClaimTraits
 
 
 class PathPayoff(Payoff):
-    """Any function of the path, called on a block of paths at a time.
+    """Any function of the path, written in NumPy for a block of paths.
 
     It pays ``func(paths)`` at `maturity`, where ``paths`` holds the values at `times`.
 

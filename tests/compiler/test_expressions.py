@@ -26,7 +26,7 @@ EXACT = [
 ]
 ROUNDED = [
     *(np.exp, np.log, np.expm1, np.log1p, np.cbrt, np.sin, np.cos, np.tanh, np.arctan),
-    *(special.ndtr, special.erf, special.erfc, special.expit, np.power, np.logaddexp),
+    *(special.ndtr, special.erf, special.erfc, special.expit, np.power, np.logaddexp, np.hypot),
     *(lambda x, p=p: x**p for p in (-2, 0.7, 3)),
     lambda x: np.interp(x, NODES, VALUES),
 ]
