@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
@@ -16,8 +17,8 @@ Rule = TypeVar("Rule", bound=Callable[..., Any])
 
 FLOAT, INTEGER, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_)
 
-# For each NumPy function that can be followed, what does its work on traced arrays. The methods of
-# ufuncs are here by their names, and so are a few methods of arrays that have no function.
+# For each function that can be followed, what does its work on traced arrays. A rule raises
+# TypeError for arguments that it cannot follow.
 RULES: dict[Any, Callable[..., Any]] = {}
 # The methods of an array that are NumPy's function of the same name.
 _FUNCTION_METHODS = frozenset(
@@ -55,7 +56,7 @@ def rule_for(*keys: Any) -> Callable[[Rule], Rule]:
     return register
 
 
-class Mask(NamedTuple):
+class Selection(NamedTuple):
     """The condition by which ``x[condition]`` chose some samples, or some entries if `is_flat`."""
 
     nodes: IntArray
@@ -66,7 +67,7 @@ def _shortcut(op: Op, name: str) -> Callable[["Traced", Any], "Traced"]:
     """The operator `name`, without NumPy's dispatch for plain cases, which are most of a trace."""
     general, is_reflected = getattr(NDArrayOperatorsMixin, name), name.startswith("__r")
 
-    def operator(x: "Traced", y: Any) -> "Traced":
+    def method(x: "Traced", y: Any) -> "Traced":
         trace, shape = x.trace, x.nodes.shape
         if x.dtype is not FLOAT or trace.needs_check:
             return general(x, y)
@@ -74,14 +75,14 @@ def _shortcut(op: Op, name: str) -> Callable[["Traced", Any], "Traced"]:
             other: IntArray | int = trace.graph.constant(y)
         elif type(y) is Traced and (y.nodes.shape, y.axis, y.trace) == (shape, x.axis, trace):
             other = y.nodes
-            if x.mask or y.mask:
+            if x.selection or y.selection:
                 return general(x, y)
         else:
             return general(x, y)
         operands = (other, x.nodes) if is_reflected else (x.nodes, other)
-        return Traced(trace, trace.graph.apply(op, operands, shape), x.axis, FLOAT, x.mask)
+        return Traced(trace, trace.graph.apply(op, operands, shape), x.axis, FLOAT, x.selection)
 
-    return operator
+    return method
 
 
 class Traced(NDArrayOperatorsMixin, Symbolic):
@@ -92,13 +93,13 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     samples, counted from the end, which broadcasting leaves unchanged. A node holds a float: for
     the `dtype` bool that is 0 or 1, and for int64 a whole number.
 
-    The result of ``x[condition]`` has a `mask`. It is computed for all samples, and can only be
+    The result of ``x[condition]`` has a `selection`. It is computed for all samples, and can only be
     assigned under the same condition.
 
     It holds no values, and is no subclass of ndarray, so none can leave the trace unnoticed.
     """
 
-    __slots__ = ("__weakref__", "axis", "dtype", "mask", "nodes", "trace")
+    __slots__ = ("__weakref__", "axis", "dtype", "nodes", "selection", "trace")
 
     def __init__(
         self,
@@ -106,14 +107,22 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         nodes: IntArray,
         axis: int,
         dtype: np.dtype = FLOAT,
-        mask: Mask | None = None,
+        selection: Selection | None = None,
     ) -> None:
-        self.trace, self.nodes, self.axis, self.dtype, self.mask = trace, nodes, axis, dtype, mask
+        self.trace, self.nodes, self.axis, self.dtype, self.selection = (
+            trace,
+            nodes,
+            axis,
+            dtype,
+            selection,
+        )
 
-    def with_nodes(self, nodes: IntArray, axis: int = 0, dtype: np.dtype | None = None) -> "Traced":
+    def with_nodes(
+        self, nodes: IntArray, axis: int | None = None, dtype: np.dtype | None = None
+    ) -> "Traced":
         """An array of the same samples. By default it keeps the `axis` and the `dtype`."""
         dtype = self.dtype if dtype is None else dtype
-        return Traced(self.trace, nodes, axis or self.axis, dtype, self.mask)
+        return Traced(self.trace, nodes, axis or self.axis, dtype, self.selection)
 
     def shape_with(self, n_samples: int) -> tuple[int, ...]:
         shape = list(self.nodes.shape)
@@ -122,10 +131,10 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
 
     def require_axes(self) -> None:
         """Refuse entries that a condition chose, since NumPy has put them all on one axis."""
-        if self.mask and self.mask.is_flat:
-            self.refuse_mask()
+        if self.selection and self.selection.is_flat:
+            self.refuse_selection()
 
-    def refuse_mask(self) -> NoReturn:
+    def refuse_selection(self) -> NoReturn:
         self.trace.refuse(
             "it selects by a condition, and does more with the result than assign it back under "
             "that condition",
@@ -151,8 +160,8 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        if self.mask:
-            self.refuse_mask()
+        if self.selection:
+            self.refuse_selection()
         self.trace.n_count_reads += 1
         return self.shape_with(self.trace.n_samples)
 
@@ -172,8 +181,17 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def copy(self, order: str = "C") -> "Traced":
         return self.with_nodes(self.nodes.copy())
 
+    def __copy__(self) -> "Traced":
+        return self.copy()
+
+    def __deepcopy__(self, memo: object) -> "Traced":
+        return self.copy()
+
     def flatten(self) -> Any:
-        return np.ravel(self).copy()
+        return np.ravel(self.copy()).copy()
+
+    def clip(self, min: Any = None, max: Any = None, out: Any = None) -> Any:
+        return np.clip(self, min, max, out)
 
     def reshape(self, *shape: Any) -> Any:
         return RULES[np.reshape](self, shape[0] if len(shape) == 1 else shape)
@@ -182,7 +200,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         return np.transpose(self, (axes[0] if len(axes) == 1 else axes) or None)
 
     def astype(self, dtype: Any, *, copy: bool = True) -> Any:
-        return RULES["astype"](self, dtype, copy=copy)
+        return RULES[np.astype](self, dtype, copy=copy)
 
     def fill(self, value: float) -> None:
         self[...] = value
@@ -196,10 +214,10 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         return (self.with_nodes(nodes) for nodes in self.nodes)
 
     def __getitem__(self, index: Any) -> Any:
-        return RULES["getitem"](self, index)
+        return RULES[operator.getitem](self, index)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        RULES["setitem"](self, index, value)
+        RULES[operator.setitem](self, index, value)
 
     def __getattr__(self, name: str) -> Any:
         if name in _FUNCTION_METHODS:
@@ -209,9 +227,10 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         self._refuse_call(f"the array's {name}")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if ufunc not in RULES or method not in RULES:
+        rule = RULES.get(getattr(np.ufunc, method))
+        if ufunc not in RULES or rule is None:
             self._refuse_call(ufunc.__name__ + ("" if method == "__call__" else f".{method}"))
-        return self._follow(ufunc, RULES[method], (ufunc, *inputs), options)
+        return self._follow(ufunc, rule, (ufunc, *inputs), options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if function not in RULES:
@@ -255,6 +274,8 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
 def as_traced(trace: Trace, value: Any) -> Traced:
     """`value` as a traced array. A plain one must be the same for all of its samples."""
     if type(value) is Traced:
+        if value.trace is not trace:
+            trace.refuse("it uses an array from an earlier call", "Do not keep the arguments.")
         return value
     array = as_constant(trace, value)
     if array.shape.count(trace.n_samples) != 1:

@@ -18,34 +18,41 @@ from mcstat._compiler.array import (
     first_traced,
     rule_for,
 )
-from mcstat._compiler.elementwise import astype, broadcast_against, operate, where
+from mcstat._compiler.elementwise import astype, broadcast_against, operate, other_axes, where
 from mcstat._compiler.trace import Table, Trace
-from mcstat._compiler.ufuncs import accumulate, other_axes, reduce
+from mcstat._compiler.ufuncs import accumulate, reduce
 from mcstat._kernels.core.opcodes import Op
 
 # What each function fills a new array with. Reading an empty one gives NaN, and so goes to NumPy.
 FILLS = {"zeros": 0, "ones": 1, "empty": math.nan}
 
 
-def _along_axes(method: Callable[..., Traced], ufunc: np.ufunc) -> Callable[..., Traced]:
-    def rule(x: Traced, axis: Any = None, *rest: Any, **options: Any) -> Traced:
-        return method(ufunc, x, axis, *rest, **options)
+def _arithmetic(method: Callable[..., Traced], ufunc: np.ufunc) -> Callable[..., Traced]:
+    def rule(x: Traced, axis: Any = None, dtype: Any = None, **options: Any) -> Traced:
+        return method(ufunc, x, axis, dtype, **options)
+
+    return rule
+
+
+def _extreme(ufunc: np.ufunc) -> Callable[..., Traced]:
+    def rule(x: Traced, axis: Any = None, **options: Any) -> Traced:
+        return reduce(ufunc, x, axis, **options)
 
     return rule
 
 
 RULES.update(
     {
-        np.sum: _along_axes(reduce, np.add),
-        np.prod: _along_axes(reduce, np.multiply),
-        np.max: _along_axes(reduce, np.maximum),
-        np.amax: _along_axes(reduce, np.maximum),
-        np.min: _along_axes(reduce, np.minimum),
-        np.amin: _along_axes(reduce, np.minimum),
-        np.any: _along_axes(reduce, np.logical_or),
-        np.all: _along_axes(reduce, np.logical_and),
-        np.cumsum: _along_axes(accumulate, np.add),
-        np.cumprod: _along_axes(accumulate, np.multiply),
+        np.sum: _arithmetic(reduce, np.add),
+        np.prod: _arithmetic(reduce, np.multiply),
+        np.max: _extreme(np.maximum),
+        np.amax: _extreme(np.maximum),
+        np.min: _extreme(np.minimum),
+        np.amin: _extreme(np.minimum),
+        np.any: _extreme(np.logical_or),
+        np.all: _extreme(np.logical_and),
+        np.cumsum: _arithmetic(accumulate, np.add),
+        np.cumprod: _arithmetic(accumulate, np.multiply),
         np.copy: Traced.copy,
         np.ndim: lambda x: x.ndim,
         np.shape: lambda x: x.shape,
@@ -58,10 +65,14 @@ def _size(x: Traced, axis: int | None = None) -> int:
     return x.size if axis is None else x.shape[axis]
 
 
+def has_samples(trace: Trace, shape: Any) -> bool:
+    return np.atleast_1d(shape).tolist().count(trace.n_samples) == 1
+
+
 def filled(trace: Trace, shape: Any, value: Any, dtype: Any) -> Any:
     """``np.full(shape, value, dtype)``, which is traced if it has an axis of samples."""
     lengths = np.atleast_1d(shape).tolist()
-    if lengths.count(trace.n_samples) != 1:
+    if not has_samples(trace, shape):
         return np.full(shape, value, dtype)
     axis = lengths.index(trace.n_samples) - len(lengths)
     lengths[axis] = 1
@@ -76,7 +87,7 @@ def _full_like(x: Traced, fill_value: Any, dtype: Any = None, *, shape: Any = No
     dtype = x.dtype if dtype is None else dtype
     if shape is not None:
         return filled(x.trace, shape, fill_value, dtype)
-    array = x.with_nodes(x.nodes.copy(), 0, check_dtype(x.trace, dtype))
+    array = x.with_nodes(x.nodes.copy(), dtype=check_dtype(x.trace, dtype))
     array[...] = fill_value
     return array
 
@@ -210,4 +221,6 @@ def _interp(
     if not (np.isfinite([nodes, values]).all() and (nodes[:-1] <= nodes[1:]).all()):
         trace.refuse("it calls np.interp with a table that is not finite and in increasing order")
     ends = (values[0] if left is None else left), (values[-1] if right is None else right)
-    return operate(Op.INTERPOLATE, x, trace.add_table(Table(nodes, values, *map(float, ends))))
+    jumps = ends != (values[0], values[-1]) or bool((nodes[:-1] == nodes[1:]).any())
+    number = trace.add_table(Table(nodes, values, *map(float, ends)))
+    return operate(Op.INTERPOLATE, x, number, jumps)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcstat._compiler.compiled import Compiled, compile_stage, require_no_effects
 from mcstat._compiler.effects import Watch
-from mcstat._compiler.function import UserFunction
+from mcstat._compiler.function import UserFunction, Watches
 from mcstat._compiler.refusal import Refusal, Untraceable
 from mcstat._engine.program import Program, PythonStage
 from mcstat._settings import get_config
@@ -20,7 +20,6 @@ MAX_PROGRAM_NODES = 2**20  # of all the traces in one program
 _STEPS_PER_SHARED_TRACE, _STEPS_PER_TRACE = 8, 32
 _STEP_DIGITS = 12  # Steps whose lengths agree to this many digits are equal but for rounding.
 
-Watches: TypeAlias = dict[UserFunction, Watch]
 # Each compiled part of a stage, with the Python stage that it replaces.
 Parts: TypeAlias = list[tuple[Compiled, PythonStage]]
 
@@ -71,19 +70,23 @@ def append_steps(
     examples_for: Callable[[list[float]], Sequence[FloatArray]],
     *,
     cost: float,
+    passes_length: bool = False,
 ) -> None:
     """Append a stage for the steps between `nodes`, in which `users` take the time first.
 
     ``stage_for(times, steps)`` is the stage for a slice of the steps, which lie between `times`,
     and ``examples_for(times)`` gives real inputs for it. If no function reads the time, one trace
-    serves all the pieces of the path whose steps have the same lengths.
+    serves all the pieces of the path whose steps have the same lengths. Those may differ by
+    rounding, unless the stage `passes_length` to a function, which could branch on it.
     """
     times = nodes.tolist()
 
     def compile_all(watches: Watches) -> Iterator[tuple[Compiled, PythonStage]]:
         reads_time = any(user.may_read_first_argument for user in users)
-        mantissas, exponents = np.frexp(np.diff(nodes))
-        lengths = np.ldexp(mantissas.round(_STEP_DIGITS), exponents)
+        lengths = np.diff(nodes)
+        if not passes_length:
+            mantissas, exponents = np.frexp(lengths)
+            lengths = np.ldexp(mantissas.round(_STEP_DIGITS), exponents)
         known: dict[object, Compiled] = {}
         size = _STEPS_PER_TRACE if reads_time else _STEPS_PER_SHARED_TRACE
         for first in range(0, len(lengths), size):

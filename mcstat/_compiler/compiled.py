@@ -1,5 +1,6 @@
 """Traces a Python stage, turns the trace into row operations, and checks those against it."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -7,12 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from mcstat._compiler.array import Traced, as_traced
-from mcstat._compiler.effects import Watch
-from mcstat._compiler.function import Tracer, UserFunction
+from mcstat._compiler.function import Tracer, Watches
 from mcstat._compiler.refusal import Refusal, Untraceable
 from mcstat._compiler.trace import MatrixProduct, Table, Trace
 from mcstat._engine.executor import collect, load
-from mcstat._engine.program import NO_ROWS, Program, PythonStage
+from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.tiles import Span
 from mcstat._engine.user_function import call_user
 from mcstat._kernels.compiler import fallback
@@ -29,7 +29,7 @@ _NUMBERS_PER_NODE = 16  # A node takes about as much memory as this many entries
 
 # The work of each operation, in passes over a row.
 _WORK = np.ones(len(Op))
-_WORK[[*range(Op.SQRT, Op.LOG2), Op.DIVIDE, Op.POWER]] = 6
+_WORK[[*range(Op.SQRT, Op.LOG2), Op.DIVIDE, Op.POWER, Op.EXACT_POWER]] = 6
 _WORK[[*range(Op.LOG2, Op.ADD), Op.FMOD]] = 60
 
 
@@ -64,10 +64,6 @@ class Compiled:
     def size(self) -> int:
         """The memory that it takes in a program, in nodes."""
         return self.n_nodes + self.n_numbers // _NUMBERS_PER_NODE
-
-    @property
-    def n_operations(self) -> int:
-        return sum(integers.shape[1] for integers, _ in self.segments) + len(self.products)
 
     def append_to(self, program: Program, stage: PythonStage) -> None:
         """Append the stages that do the work of `stage`, which is kept for tiles that go wrong."""
@@ -124,7 +120,7 @@ class _OnFlatBlock:
 def compile_stage(
     stage: PythonStage,
     examples: Sequence[FloatArray],
-    watches: dict[UserFunction, Watch],
+    watches: Watches,
     *,
     is_log: bool = False,
 ) -> Compiled:
@@ -133,53 +129,52 @@ def compile_stage(
     `examples` are real inputs of a few samples, for the check. If the outputs are logarithms, minus
     infinity is an ordinary value.
     """
-    with np.errstate(all="ignore"):
+    lengths = {length for rows in stage.inputs for length in rows.shape}
+    n_samples = min(set(_SAMPLE_COUNTS) - lengths)
+    with np.errstate(all="ignore"), contextlib.closing(Trace(n_samples)) as trace:
         # The real call comes first, so that a function which keeps its argument gets an array.
         expected = np.asarray(call_user(stage.function, *(each.copy() for each in examples)))
         require_no_effects(watches)
-        lengths = {length for rows in stage.inputs for length in rows.shape}
-        n_samples = min(set(_SAMPLE_COUNTS) - lengths)
-        tracer, outputs = _trace(stage, n_samples, watches)
-        trace = tracer.trace
-        if tracer.count_was_read:
-            other, other_outputs = _trace(stage, _OTHER_SAMPLE_COUNT, watches)
-            is_same = np.array_equal(outputs, other_outputs)
-            if not is_same or other.trace.fingerprint() != trace.fingerprint():
-                trace.refuse(
-                    "its result depends on the number of samples in a block",
-                    "Use len(x) only for the shapes of arrays.",
-                )
-        graph = trace.graph
-        guarded = (
-            graph.apply(Op.MAXIMUM, [outputs, graph.constant(0)], outputs.shape)
-            if is_log
-            else outputs
-        )
+        outputs, count_was_read = _record(trace, stage, watches)
+        if count_was_read:
+            _require_same_with_another_count(trace, outputs, stage, watches)
+        graph, guarded = trace.graph, outputs
+        if is_log:
+            guarded = graph.apply(Op.MAXIMUM, [outputs, graph.constant(0)], outputs.shape)
         compiled = Compiled.of(trace, outputs, guarded)
         _check(compiled.evaluate(examples), expected)
     return compiled
 
 
-def require_no_effects(watches: dict[UserFunction, Watch]) -> None:
+def require_no_effects(watches: Watches) -> None:
     for user, watch in watches.items():
         user.refusal = user.refusal or watch.refusal()
         if user.refusal:
             raise Untraceable(user.refusal, user)
 
 
-def _trace(
-    stage: PythonStage, n_samples: int, watches: dict[UserFunction, Watch]
-) -> tuple[Tracer, IntArray]:
-    """Trace `stage`, and return the nodes of its outputs too."""
-    trace = Trace(n_samples)
-    trace.check_size(sum(rows.size for rows in (NO_ROWS, *stage.inputs)))
+def _record(trace: Trace, stage: PythonStage, watches: Watches) -> tuple[IntArray, bool]:
+    """Trace `stage`. Return the nodes of its outputs, and whether a user read the sample count."""
+    trace.check_size(sum(rows.size for rows in stage.inputs))
     arrays = [Traced(trace, trace.graph.inputs((*rows.shape, 1)), -1) for rows in stage.inputs]
     tracer = Tracer(trace, watches)
     result = as_traced(trace, tracer.run(stage.function, arrays))
     require_no_effects(watches)
     if result.axis != -1 or result.shape[:-1] != stage.outputs.shape:
         trace.refuse("its result has another shape when it is traced")
-    return tracer, result.nodes[..., 0]
+    return result.nodes[..., 0], tracer.count_was_read
+
+
+def _require_same_with_another_count(
+    trace: Trace, outputs: IntArray, stage: PythonStage, watches: Watches
+) -> None:
+    with contextlib.closing(Trace(_OTHER_SAMPLE_COUNT)) as other:
+        is_same = np.array_equal(outputs, _record(other, stage, watches)[0])
+        if not is_same or other.fingerprint() != trace.fingerprint():
+            trace.refuse(
+                "its result depends on the number of samples in a block",
+                "Use len(x) only for the shapes of arrays.",
+            )
 
 
 def _check(found: FloatArray, expected: FloatArray) -> None:

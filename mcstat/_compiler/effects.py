@@ -6,26 +6,30 @@ reach by name, and see whether a call changes any of them.
 """
 
 import builtins
+import contextlib
+import dis
 import functools
 import gc
-import itertools
-import pickle
+import io
 import random
+import sys
 from collections import deque
-from collections.abc import Iterator, Mapping, Sized
-from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from collections.abc import Mapping, Set, Sized
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcstat._compiler.refusal import NUMERICAL_LIBRARIES, Place, Refusal, is_library
 from mcstat._snapshot import PLAIN, attributes
 
-_MAX_OBJECTS = 2000  # that are watched, nearest first
+_MAX_WATCHED_ENTRIES = 2**15  # in all the objects, which are taken nearest first
 _MAX_ENTRIES = 2**12  # of one container or array that are compared; of a longer one, its length
 _MAX_FOLLOWED_ENTRIES = 64  # of one container that are watched in their turn
+_ENTRIES_PER_OBJECT = 16  # what an object counts for, beside its entries
 
 _RANDOM = Refusal("it draws its own random numbers", "Take all randomness from the arguments.")
+_RAISES = Refusal("it makes NumPy raise floating-point errors")
 _RANDOM_MODULES = ("numpy.random", "random", "secrets")
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 # What these do leaves no mark on an object, so it is enough that the function names one.
@@ -33,11 +37,25 @@ _OUTSIDE_MODULES = ("logging", "os", "posix", "nt", "threading", "_thread", "tim
 _OUTSIDE_BUILTINS = (print, open, input, next, breakpoint)
 
 
+class Names(NamedTuple):
+    """The names that some code mentions."""
+
+    all: frozenset[str]  # attributes too
+    globals: frozenset[str]
+    imported: frozenset[str]
+
+
 @functools.lru_cache(maxsize=1024)
-def names_in(code: CodeType) -> frozenset[str]:
-    """The global names and attributes that `code` and the functions inside it mention."""
-    inner = (names_in(each) for each in code.co_consts if isinstance(each, CodeType))
-    return frozenset(code.co_names).union(*inner)
+def names_in(code: CodeType) -> Names:
+    """The names in `code`, and in the functions that are defined inside it."""
+    instructions = list(dis.get_instructions(code))
+    own = Names(
+        frozenset(code.co_names),
+        frozenset(each.argval for each in instructions if each.opname.endswith("_GLOBAL")),
+        frozenset(each.argval for each in instructions if each.opname == "IMPORT_NAME"),
+    )
+    inner = [names_in(each) for each in code.co_consts if isinstance(each, CodeType)]
+    return Names(*(frozenset().union(*parts) for parts in zip(own, *inner, strict=True)))
 
 
 def is_users(function: FunctionType) -> bool:
@@ -48,44 +66,57 @@ class Watch:
     """What `function` can reach, as it stands now. `names` are those that its code mentions."""
 
     def __init__(self, function: Any) -> None:
-        self.names = {"__call__", "__getitem__"}
+        self.names = {"__call__", "__getitem__", "__getattr__"}
         self._refusal: Refusal | None = None
         self._place: Place | None = None
         self._watched: list[tuple[str, Any, list[Any]]] = []
         self._namespaces: list[tuple[str, Mapping[str, Any]]] = []  # of objects and modules
         self._waiting: deque[tuple[str, Any]] = deque([("its own state", function)])
+        self._n_entries = 0
         seen: dict[int, Any] = {}
-        while self._waiting and len(seen) < _MAX_OBJECTS:
+        while self._waiting and self._n_entries < _MAX_WATCHED_ENTRIES and not self._refusal:
             label, value = self._waiting.popleft()
             if type(value) not in PLAIN and id(value) not in seen:
                 seen[id(value)] = value
-                self._visit(label, value)
+                self._n_entries += _ENTRIES_PER_OBJECT
+                try:
+                    self._visit(label, value)
+                except Exception:  # Any object may be met, and looking must not break the run.
+                    self._refusal = Refusal(f"it uses {label}, which cannot be examined")
 
     def refusal(self) -> Refusal | None:
         """The reason not to compile the function, given what has changed since the watch began."""
         found = self._refusal
         for label, value, before in self._watched:
             if found is None and not _are_same(before, _contents(value)):
-                found = _RANDOM if isinstance(value, _GENERATORS) else _changes(label)
+                found = Refusal(
+                    f"it changes {label} when it is called, as when it counts or keeps its samples",
+                    "Make it compute its result and nothing else.",
+                )
         return found and Refusal(found.reason, found.remedy, self._place)
 
     def _visit(self, label: str, value: Any) -> None:
         """Watch `value`, and queue what can be reached through it."""
         kind = type(value)
-        if kind is FunctionType:
-            if is_users(value):
-                self._visit_function(value)
+        if kind is FunctionType and is_users(value):
+            self._visit_function(value)
+        elif kind is FunctionType:  # A library's decorator holds the user's function in a cell.
+            self._waiting += [(label, cell) for cell in value.__closure__ or ()]
         elif kind is MethodType:
             self._waiting += [(label, value.__func__), ("self", value.__self__)]
+        elif kind is BuiltinFunctionType and type(value.__self__) is ModuleType:
+            pass
         elif kind is ModuleType:
-            if value is np or not is_library(value.__name__):
-                self._add_namespace(label, value)
-            self._check_name(label, value)
-        elif isinstance(value, type):
+            self._add_namespace(label, value, is_watched=not is_library(value.__name__))
+        elif issubclass(kind, type):
             for base in value.__mro__:
                 if not is_library(base.__module__):
                     self._add_namespace(label, base)
-        elif isinstance(value, (np.ndarray, itertools.count, *_GENERATORS)):
+        elif issubclass(kind, _GENERATORS):
+            self._refusal = _RANDOM
+        elif kind is np.errstate and "raise" in gc.get_referents(value):
+            self._refusal = _RAISES
+        elif issubclass(kind, np.ndarray):
             self._watch(label, value)
         elif hasattr(kind, "cache_info"):  # Filling a cache changes no result.
             self._waiting.append((label, value.__wrapped__))
@@ -96,11 +127,9 @@ class Watch:
         kind = type(value)
         if not is_library(kind.__module__):
             self._waiting.append((label, kind))
-            if hasattr(value, "__dict__") and not isinstance(value, Sized):
+            if _is_record(value):
                 self._add_namespace(label, value)
                 return
-        if kind is functools.partial:
-            self._waiting.append((label, value.func))
         parts = self._watch(label, value)[:_MAX_FOLLOWED_ENTRIES]
         self._waiting += [(label, part) for part in parts]
 
@@ -109,100 +138,96 @@ class Watch:
         self._place = self._place or Place(code.co_filename, code.co_firstlineno)
         names = names_in(code)
         for owner, namespace in self._namespaces:
-            self._look_up(owner, namespace, names - self.names)
-        self.names |= names
-        for name in sorted(names):
-            value = scope.get(name, vars(builtins).get(name))
-            self._check_name(name, value)
-            if name in scope:
-                self._watch(name, _Variable(scope, name))
-                self._waiting.append((name, value))
+            self._look_up(owner, namespace, names.all - self.names)
+        self.names |= names.all
+        for name in sorted(names.globals):
+            self._watch(name, _Variable(scope, name))
+            self._add_named(name, scope.get(name, vars(builtins).get(name)))
+        for name in sorted(names.imported):
+            self._add_named(name, sys.modules.get(name))
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             for value in self._watch(name, cell):
-                self._check_name(name, value)
-                self._waiting.append((name, value))
+                self._add_named(name, value)
         own = (function.__defaults__, function.__kwdefaults__, vars(function))
         self._waiting += [(f"a default or attribute of {code.co_name}", each) for each in own]
-        if {"errstate", "seterr"} & names and "raise" in code.co_consts:
-            self._refusal = self._refusal or Refusal("it makes NumPy raise floating-point errors")
+        if "rvs" in names.all:  # SciPy's distributions draw from a global generator.
+            self._refusal = _RANDOM
+        if {"errstate", "seterr"} & names.all and "raise" in code.co_consts:
+            self._refusal = _RAISES
 
-    def _add_namespace(self, label: str, owner: Any) -> None:
-        if owner is not np:
+    def _add_namespace(self, label: str, owner: Any, *, is_watched: bool = True) -> None:
+        if is_watched:
             self._watch(label, owner)
         self._namespaces.append((label, vars(owner)))
         self._look_up(label, vars(owner), self.names)
 
-    def _look_up(self, owner: str, namespace: Mapping[str, Any], names: Any) -> None:
-        for name in sorted(names):
-            if name in namespace:
-                value = namespace[name]
-                self._check_name(f"{owner}.{name}", value)
-                self._waiting.append((f"{owner}.{name}", value))
+    def _look_up(self, owner: str, namespace: Mapping[str, Any], names: Set[str]) -> None:
+        for name in sorted(namespace.keys() & names):
+            self._add_named(f"{owner}.{name}", namespace[name])
 
-    def _check_name(self, label: str, value: Any) -> None:
-        """Note a value that the code names, if any use of it would be a side effect."""
-        if type(value) in PLAIN or self._refusal:
+    def _add_named(self, label: str, value: Any) -> None:
+        """Queue a value that the code names, and refuse it if any use would be a side effect."""
+        if type(value) in PLAIN:
             return
-        for module in _modules_of(value):
-            if module.startswith("numpy.random") or module in _RANDOM_MODULES:
-                self._refusal = _RANDOM
-            elif module in _OUTSIDE_MODULES or any(value is each for each in _OUTSIDE_BUILTINS):
-                self._refusal = Refusal(
-                    f"it uses {label}, which would not run for each block of samples",
-                    "Move that out of the function.",
-                )
+        self._waiting.append((label, value))
+        module = _module_of(value)
+        is_builtin = any(value is each for each in _OUTSIDE_BUILTINS)
+        if module.startswith("numpy.random") or module in _RANDOM_MODULES:
+            self._refusal = _RANDOM
+        elif module in _OUTSIDE_MODULES or is_builtin or issubclass(type(value), io.IOBase):
+            self._refusal = Refusal(
+                f"it uses {label}, which would not run for each block of samples",
+                "Move that out of the function.",
+            )
 
     def _watch(self, label: str, value: Any) -> list[Any]:
-        self._watched.append((label, value, _contents(value)))
-        return self._watched[-1][2]
+        contents = _contents(value)
+        self._watched.append((label, value, contents))
+        self._n_entries += len(contents)
+        return contents
 
 
-class _Variable:
+class _Variable(NamedTuple):
     """One global variable."""
 
-    def __init__(self, scope: dict[str, Any], name: str) -> None:
-        self.scope, self.name = scope, name
+    scope: dict[str, Any]
+    name: str
 
 
-def _modules_of(value: Any) -> Iterator[str]:
-    """The name of a module, or of those that a function, a class or an object comes from."""
-    if isinstance(value, ModuleType):
-        yield value.__name__
-    else:
-        yield type(value).__module__
-        if callable(value):
-            yield str(getattr(value, "__module__", ""))
-            yield type(getattr(value, "__self__", None)).__module__
+def _module_of(value: Any) -> str:
+    """The name of a module, or of the one that a function or an object's class comes from."""
+    if type(value) is ModuleType:
+        return value.__name__
+    if type(value) in (FunctionType, BuiltinFunctionType) and value.__module__:
+        return value.__module__
+    is_method = type(value) in (MethodType, BuiltinFunctionType)
+    return str(type(value.__self__ if is_method else value).__module__)
+
+
+def _is_record(value: Any) -> bool:
+    """Whether all of the state of `value` is in its attributes."""
+    kind = type(value)
+    return kind.__dictoffset__ != 0 and not issubclass(kind, Sized | functools.partial)
 
 
 def _contents(value: Any) -> list[Any]:
     """What `value` holds directly. A change to it changes one of these, or their number."""
-    if type(value) is _Variable:
+    kind = type(value)
+    if kind is _Variable:
         return [value.scope.get(value.name)]
-    if isinstance(value, np.ndarray):
-        return [value.flat[:_MAX_ENTRIES].tobytes()]
-    if isinstance(value, _GENERATORS):
-        return [pickle.dumps(value)]
-    if isinstance(value, itertools.count):
-        return [repr(value).encode()]
-    if isinstance(value, type | ModuleType):
+    if issubclass(kind, np.ndarray):
+        return [np.asarray(value).flat[:_MAX_ENTRIES].tobytes()]
+    if issubclass(kind, type | ModuleType):
         return list(vars(value).values())
-    if isinstance(value, list | tuple | dict | set | deque) and len(value) > _MAX_ENTRIES:
+    if issubclass(kind, list | tuple | dict | Set | deque) and len(value) > _MAX_ENTRIES:
         return [str(len(value)).encode()]
-    if hasattr(value, "__dict__") and not isinstance(value, Sized | functools.partial):
-        return list(attributes(value).values())
-    return gc.get_referents(value)
+    with contextlib.suppress(TypeError), memoryview(value) as buffer:
+        return [buffer.nbytes.to_bytes(8) + buffer.cast("B")[: 8 * _MAX_ENTRIES].tobytes()]
+    return list(attributes(value).values()) if _is_record(value) else gc.get_referents(value)
 
 
 def _are_same(before: list[Any], after: list[Any]) -> bool:
     return len(before) == len(after) and all(
         old is new or (type(old) is bytes is type(new) and old == new)
         for old, new in zip(before, after, strict=True)
-    )
-
-
-def _changes(label: str) -> Refusal:
-    return Refusal(
-        f"it changes {label} when it is called, as when it counts or keeps its samples",
-        "Make it compute its result and nothing else.",
     )

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from mcstat._compiler.array import (
     BOOL,
     FLOAT,
     INTEGER,
     RULES,
-    Mask,
+    Selection,
     Traced,
     as_constant,
     as_traced,
@@ -22,7 +23,7 @@ from mcstat._compiler.array import (
 from mcstat._kernels.core.opcodes import Op
 from mcstat._typing import IntArray
 
-# A float holds whole numbers exactly up to 2**53. Times this, any beyond that become infinite.
+# A float holds whole numbers exactly only below 2**53. This factor makes larger ones infinite.
 _INTEGER_OVERFLOW_FACTOR = 2.0 ** (1024 - 53)
 
 
@@ -35,7 +36,7 @@ def operate(op: Op, *operands: Any, dtype: np.dtype = FLOAT) -> Traced:
         if not isinstance(each, int) and each.shape != shape:
             shape = np.broadcast_shapes(shape, each.shape)
             lead.trace.check_size(math.prod(shape))
-    return lead.with_nodes(lead.trace.graph.apply(op, nodes, shape), 0, dtype)
+    return lead.with_nodes(lead.trace.graph.apply(op, nodes, shape), dtype=dtype)
 
 
 def nodes_beside(lead: Traced, operand: Any) -> IntArray | int:
@@ -61,16 +62,24 @@ def nodes_beside(lead: Traced, operand: Any) -> IntArray | int:
 
 
 def require_same_samples(x: Traced, y: Traced) -> None:
-    if y.trace is not x.trace:
-        x.trace.refuse("it uses an array from an earlier call", "Do not keep the arguments.")
-    if y.mask is not x.mask and not _is_same(y.mask, x.mask):
-        x.refuse_mask()
+    as_traced(x.trace, y)
+    if y.selection is not x.selection and not _is_same(y.selection, x.selection):
+        x.refuse_selection()
 
 
-def _is_same(mask: Mask | None, other: Mask | None) -> bool:
-    if mask is None or other is None:
+def other_axes(x: Traced, axis: Any) -> list[int]:
+    """`axis` as a list of axes from the end, none of which may be that of the samples."""
+    given = range(x.ndim) if axis is None else normalize_axis_tuple(axis, x.ndim)
+    axes = sorted(each - x.ndim for each in given)
+    if x.axis in axes:
+        x.refuse_samples("reduces over")
+    return axes
+
+
+def _is_same(one: Selection | None, other: Selection | None) -> bool:
+    if one is None or other is None:
         return False
-    return mask.is_flat == other.is_flat and np.array_equal(mask.nodes, other.nodes)
+    return one.is_flat == other.is_flat and np.array_equal(one.nodes, other.nodes)
 
 
 def dtype_of(operand: Any) -> Any:
@@ -92,10 +101,10 @@ def labelled(x: Traced, dtype: np.dtype) -> Traced:
         x = operate(Op.ADD, x, 0.0)  # An integer is never -0.
         # NumPy's integers wrap around, and give 0 for a division by zero. Leave those to it.
         x.trace.guards.append(operate(Op.MULTIPLY, x, _INTEGER_OVERFLOW_FACTOR).nodes)
-    return x.with_nodes(x.nodes, 0, dtype)
+    return x.with_nodes(x.nodes, dtype=dtype)
 
 
-@rule_for("astype")
+@rule_for(np.astype)
 def astype(x: Traced, dtype: Any, *, copy: bool = True) -> Traced:
     dtype = check_dtype(x.trace, dtype)
     if dtype == x.dtype:
@@ -104,7 +113,7 @@ def astype(x: Traced, dtype: Any, *, copy: bool = True) -> Traced:
         return operate(Op.SUBTRACT, 1, operate(Op.EQUAL, x, 0), dtype=BOOL)
     if x.dtype == FLOAT:
         return labelled(RULES[np.trunc](x), INTEGER)
-    return x.with_nodes(x.nodes.copy(), 0, dtype)
+    return x.with_nodes(x.nodes.copy(), dtype=dtype)
 
 
 def converted(value: Any, dtype: np.dtype) -> Any:
@@ -117,7 +126,7 @@ def converted(value: Any, dtype: np.dtype) -> Any:
 def broadcast_against(x: Traced, operands: Sequence[Any]) -> list[Traced]:
     """Traced arrays for `operands`, of which some may be constants, with the samples of `x`."""
     nodes = np.broadcast_arrays(x.nodes, *(nodes_beside(x, operand) for operand in operands))
-    return [x.with_nodes(each, 0, FLOAT) for each in nodes[1:]]
+    return [x.with_nodes(each, dtype=FLOAT) for each in nodes[1:]]
 
 
 @rule_for(np.where)
@@ -128,4 +137,4 @@ def where(condition: Any, *choices: Any) -> Traced:
             "it asks which samples meet a condition", "Index by the condition itself."
         )
     dtype = check_dtype(lead.trace, common_dtype(*choices))
-    return operate(Op.WHERE, converted(condition, BOOL), *choices, dtype=dtype)
+    return labelled(operate(Op.WHERE, converted(condition, BOOL), *choices), dtype)

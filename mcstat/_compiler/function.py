@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
 from types import CodeType, FunctionType
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 from mcstat._compiler.effects import Watch
 from mcstat._compiler.new_arrays import MAKER_NAMES, with_traced_arrays
@@ -48,13 +48,18 @@ class UserFunction:
         while type(function) is not FunctionType:
             if inspect.ismethod(function):
                 function, position = function.__func__, position + 1
-            elif type(function) is functools.partial:
+            elif type(function) is functools.partial and not _has_placeholder(function):
                 function, position = function.func, position + len(function.args)
             elif isinstance(call := inspect.getattr_static(function, "__call__"), FunctionType):
                 function, position = call, position + 1
             else:
                 return True
         return _may_read(function.__code__, position)
+
+
+def _has_placeholder(partial: functools.partial) -> bool:
+    """From Python 3.14, a partial may leave a gap among its arguments."""
+    return any(each is getattr(functools, "Placeholder", partial) for each in partial.args)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -71,10 +76,13 @@ def _as_tuple(names: Any) -> tuple[Any, ...]:
     return names if isinstance(names, tuple) else (names,)
 
 
+Watches: TypeAlias = dict[UserFunction, Watch]
+
+
 class Tracer:
     """Runs code on the arrays of `trace`, and blames a refusal on the user's function that ran."""
 
-    def __init__(self, trace: Trace, watches: dict[UserFunction, Watch]) -> None:
+    def __init__(self, trace: Trace, watches: Watches) -> None:
         self.trace = trace
         self.count_was_read = False  # A user's function has seen the number of samples.
         self._copies = {

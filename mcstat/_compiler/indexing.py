@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,18 +11,25 @@ import numpy as np
 from mcstat._compiler.array import (
     BOOL,
     RULES,
-    Mask,
+    Selection,
     Traced,
     as_traced,
     check_dtype,
     first_traced,
     rule_for,
 )
-from mcstat._compiler.elementwise import converted, nodes_beside, operate, require_same_samples
+from mcstat._compiler.elementwise import (
+    astype,
+    converted,
+    nodes_beside,
+    operate,
+    other_axes,
+    require_same_samples,
+)
 from mcstat._kernels.core.opcodes import Op
 
 _ALL = slice(None)
-_N_NUMBERED_SAMPLES = 3  # the fewest that tell a reversal or a rotation from no change
+_N_NUMBERED_SAMPLES = 3  # in the arrays that show where a function puts the samples
 
 
 class _Kind(NamedTuple):
@@ -72,24 +80,36 @@ def _number_samples(x: Traced) -> np.ndarray:
     return numbers
 
 
-def _moving_one(function: Callable[..., Any]) -> Callable[..., Traced]:
+def _moving_axes(function: Callable[..., Any]) -> Callable[..., Traced]:
     return lambda x, *rest, **options: rearrange(lambda n, a: function(a, *rest, **options), [x])
 
 
+def _along_axis(function: Callable[..., Any]) -> Callable[..., Traced]:
+    """The rule for ``function(x, argument, axis)``, which must leave the axis of samples alone."""
+
+    def rule(x: Traced, argument: Any, axis: Any = None) -> Traced:
+        other_axes(x, axis)
+        return rearrange(lambda n, a: function(a, argument, axis), [x])
+
+    return rule
+
+
 def _joining(function: Callable[..., Any]) -> Callable[..., Traced]:
-    return lambda arrays, *rest, **options: rearrange(
-        lambda n, *parts: function(parts, *rest, **options), list(arrays)
-    )
+    def rule(arrays: Any, axis: Any = Ellipsis, *, dtype: Any = None) -> Traced:
+        options = {} if axis is Ellipsis else {"axis": axis}
+        joined = rearrange(lambda n, *parts: function(parts, **options), list(arrays))
+        return joined if dtype is None else astype(joined, dtype)
+
+    return rule
 
 
-_MOVES: list[Any] = [
-    *(np.transpose, np.moveaxis, np.swapaxes, np.expand_dims, np.atleast_1d, np.atleast_2d),
-    *(np.ravel, np.flip, np.roll, np.repeat, np.tile, np.take, np.delete),
-]
+_MOVES: list[Any] = [np.transpose, np.moveaxis, np.swapaxes, np.expand_dims, np.flip, np.tile]
+_MOVES += [np.atleast_1d, np.atleast_2d]
+_PICKS: list[Any] = [np.roll, np.repeat, np.take, np.delete]
 _JOINS: list[Any] = [np.stack, np.column_stack, np.concatenate, np.hstack, np.vstack, np.dstack]
-RULES.update(
-    {each: _moving_one(each) for each in _MOVES} | {each: _joining(each) for each in _JOINS}
-)
+RULES.update({each: _moving_axes(each) for each in _MOVES})
+RULES.update({each: _along_axis(each) for each in _PICKS})
+RULES.update({each: _joining(each) for each in _JOINS})
 
 
 @rule_for(np.append)
@@ -105,9 +125,18 @@ def _with_count(x: Traced, shape: Any, n_samples: int) -> list[int]:
 
 @rule_for(np.reshape)
 def _reshape(x: Traced, shape: Any) -> Traced:
-    if not x.mask and shape == x.shape_with(x.trace.n_samples):
-        return x
-    return rearrange(lambda n, a: a.reshape(_with_count(x, shape, n)), [x])
+    result = rearrange(lambda n, a: a.reshape(_with_count(x, shape, n)), [x])
+    lengths = [[k for k in each.shape_with(0) if k != 1] for each in (x, result)]
+    if lengths[0] != lengths[1]:
+        x.trace.freeze(x.nodes, result.nodes)
+    return result
+
+
+@rule_for(np.ravel)
+def _ravel(x: Traced) -> Traced:
+    result = rearrange(lambda n, a: a.ravel(), [x])
+    x.trace.freeze(x.nodes, result.nodes)
+    return result
 
 
 @rule_for(np.broadcast_to)
@@ -123,7 +152,7 @@ def _squeeze(x: Traced, axis: Any = None) -> Traced:
     return rearrange(lambda n, a: a.squeeze(axis), [x])
 
 
-@rule_for("getitem")
+@rule_for(operator.getitem)
 def _getitem(x: Traced, index: Any) -> Traced:
     if type(index) is int and x.axis > -x.ndim:
         return x.with_nodes(x.nodes[index])
@@ -131,12 +160,13 @@ def _getitem(x: Traced, index: Any) -> Traced:
     part = _select(x, items)
     if condition is None:
         return part
-    mask = Mask(condition.nodes.copy(), condition.ndim > 1)
-    return Traced(x.trace, part.nodes.copy(), part.axis, x.dtype, mask)
+    selection = Selection(condition.nodes.copy(), condition.ndim > 1)
+    return Traced(x.trace, part.nodes.copy(), part.axis, x.dtype, selection)
 
 
-@rule_for("setitem")
+@rule_for(operator.setitem)
 def _setitem(x: Traced, index: Any, value: Any) -> None:
+    x.trace.check_writable(x.nodes)
     value = converted(value, x.dtype)
     if index is Ellipsis or (type(index) is int and x.axis > -x.ndim):
         x.nodes[index] = nodes_beside(x, value)
@@ -160,7 +190,7 @@ def _split_condition(x: Traced, index: Any) -> tuple[tuple[Any, ...], Traced | N
     places = [k for k, item in enumerate(items) if type(item) is Traced]
     if not places:
         return items, None
-    place, condition = places[0], items[places[0]]
+    place, condition = places[0], as_traced(x.trace, items[places[0]])
     if condition.dtype != BOOL:
         x.trace.refuse("it indexes by its data", "Use np.where, or a product with a condition.")
     is_whole = len(items) == 1 and (condition.ndim, condition.axis) == (x.ndim, x.axis)
@@ -168,8 +198,8 @@ def _split_condition(x: Traced, index: Any) -> tuple[tuple[Any, ...], Traced | N
     allowed = (slice, int, np.integer, type(Ellipsis)) if place == 0 else slice
     is_simple = all(isinstance(item, allowed) for item in items if item is not condition)
     is_of_samples = condition.ndim == 1 and place == x.ndim + x.axis and is_simple
-    if len(places) > 1 or x.mask or condition.mask or not (is_whole or is_of_samples):
-        x.refuse_mask()
+    if len(places) > 1 or x.selection or condition.selection or not (is_whole or is_of_samples):
+        x.refuse_selection()
     return (*items[:place], _ALL, *items[place + 1 :]), condition
 
 
@@ -183,10 +213,12 @@ def _select(x: Traced, items: tuple[Any, ...]) -> Traced:
 
 
 @functools.lru_cache(maxsize=1024)
-def _locate_samples(kinds: tuple[_Kind, ...], ndim: int, axis: int) -> tuple[int | None, int]:
+def _locate_samples(
+    kinds: tuple[_Kind, ...], ndim: int, axis: int
+) -> tuple[int | None, int | None]:
     """The item of an index that meets the axis of samples, if any, and that axis in the result.
 
-    The axis is counted from the end. It is 0, for unknown, if the index has an array in it.
+    The axis is counted from the end. It is None if the index has an array in it.
     """
     n_unnamed = ndim - sum(kind.n_used for kind in kinds)
     place, used, kept, position = None, 0, 0, 0
@@ -195,7 +227,7 @@ def _locate_samples(kinds: tuple[_Kind, ...], ndim: int, axis: int) -> tuple[int
         if used <= ndim + axis < used + n_used:
             place, position = (None if kind is _ELLIPSIS else k), kept + ndim + axis - used
         used, kept = used + n_used, kept + n_kept
-    return place, 0 if any(kind.is_array for kind in kinds) else position - kept
+    return place, None if any(kind.is_array for kind in kinds) else position - kept
 
 
 def _kind_of(item: Any) -> _Kind:

@@ -13,33 +13,42 @@ from typing import Any
 
 import numpy as np
 
-from mcstat._compiler.array_functions import FILLS, filled
-from mcstat._compiler.effects import is_users, names_in
+from mcstat._compiler.array_functions import FILLS, filled, has_samples
+from mcstat._compiler.effects import Watch, is_users, names_in
+from mcstat._compiler.elementwise import dtype_of
 from mcstat._compiler.trace import Trace
 
 MAKER_NAMES = frozenset({*FILLS, "full"})
 
 
 def with_traced_arrays(function: Callable[..., Any], trace: Trace) -> Callable[..., Any]:
-    """A copy of `function`, and of the functions that it names, whose new arrays are traced."""
+    """A copy of `function`, and of those that it calls, whose new arrays are traced."""
     if isinstance(call := type(function).__call__, FunctionType):
         function = MethodType(call, function)
     return _Copier(trace).copy(function)
 
 
+def _make(trace: Trace, name: str, shape: Any, *rest: Any, **options: Any) -> Any:
+    """NumPy's function `name`, but with a traced result if `shape` has an axis of samples."""
+    if not has_samples(trace, shape):
+        return getattr(np, name)(shape, *rest, **options)
+    if name == "full":
+        return _full(trace, shape, *rest, **options)
+    return filled(trace, shape, FILLS[name], getattr(np, name)((), *rest, **options).dtype)
+
+
+def _full(trace: Trace, shape: Any, fill_value: Any, dtype: Any = None, order: str = "C") -> Any:
+    return filled(trace, shape, fill_value, dtype_of(fill_value) if dtype is None else dtype)
+
+
 class _Copier:
     def __init__(self, trace: Trace) -> None:
-        def full(shape: Any, fill_value: Any, dtype: Any = None, order: str = "C") -> Any:
-            given = getattr(fill_value, "dtype", None) if dtype is None else dtype
-            return filled(trace, shape, fill_value, given or np.asarray(fill_value).dtype)
-
-        def maker(value: float) -> Callable[..., Any]:
-            return lambda shape, dtype=float, order="C": filled(trace, shape, value, dtype)
-
-        makers = {"full": full} | {name: maker(value) for name, value in FILLS.items()}
+        makers = {name: functools.partial(_make, trace, name) for name in MAKER_NAMES}
         numpy = ModuleType("numpy")
         vars(numpy).update(makers, __getattr__=functools.partial(getattr, np))
-        self._copies = {id(np): numpy} | {id(getattr(np, name)): makers[name] for name in makers}
+        self._copies: dict[int, Any] = {id(np): numpy} | {
+            id(getattr(np, name)): makers[name] for name in makers
+        }
 
     def copy(self, value: Any) -> Any:
         if id(value) in self._copies:
@@ -48,9 +57,8 @@ class _Copier:
             return MethodType(self.copy(value.__func__), value.__self__)
         if type(value) is functools.partial:
             return functools.partial(self.copy(value.func), *value.args, **value.keywords)
-        return (
-            self._copy_function(value) if type(value) is FunctionType and is_users(value) else value
-        )
+        is_copied = type(value) is FunctionType and Watch(value).names & MAKER_NAMES
+        return self._copy_function(value) if is_copied and is_users(value) else value
 
     def _copy_function(self, function: FunctionType) -> FunctionType:
         code, old_cells = function.__code__, function.__closure__ or ()
@@ -58,7 +66,7 @@ class _Copier:
         copy = FunctionType(code, scope, function.__name__, function.__defaults__, cells)
         copy.__kwdefaults__, copy.__dict__ = function.__kwdefaults__, function.__dict__
         self._copies[id(function)] = copy  # before its names are followed, since it may call itself
-        for name in names_in(code) & scope.keys():
+        for name in names_in(code).globals & scope.keys():
             scope[name] = self.copy(scope[name])
         for cell, old in zip(cells, old_cells, strict=True):
             with contextlib.suppress(ValueError):  # The variable has no value yet.

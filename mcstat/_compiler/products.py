@@ -7,8 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from mcstat._compiler.array import FLOAT, Traced, as_constant, as_traced, first_traced, rule_for
-from mcstat._compiler.elementwise import astype
+from mcstat._compiler.array import (
+    FLOAT,
+    Traced,
+    as_constant,
+    as_traced,
+    check_dtype,
+    first_traced,
+    rule_for,
+)
 
 # A constant matrix with more entries goes to the kernel for matrix products, which keeps its sums
 # in registers. A smaller one is spelled out, and fuses with what is around it.
@@ -28,6 +35,8 @@ def einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Traced:
         else each
         for each in arrays
     ]
+    dtype = check_dtype(trace, np.result_type(*(each.dtype for each in arrays)))
+    arrays = [each.astype(dtype, copy=False) for each in arrays]
     terms, kept = _parse(subscripts, [each.ndim for each in arrays])
     if any(len(set(term)) < len(term) for term in terms):
         raise TypeError
@@ -74,11 +83,11 @@ def _large_product(
         return None
     others, new = term.replace(summed, ""), matrix_term.replace(summed, "")
     x, matrix = _aligned(x, term, others + summed), _aligned(matrix, matrix_term, new + summed)
-    if x.axis == -1 or x.nodes.shape[-1] != matrix.shape[1] or matrix.dtype.kind != "f":
+    if x.axis == -1 or x.nodes.shape[-1] != matrix.shape[1] or x.dtype != FLOAT:
         return None
     x.trace.check_size(math.prod(x.nodes.shape[:-1]) * len(matrix))
     nodes = x.trace.add_product(np.array(matrix, FLOAT, order="C"), x.nodes)
-    return astype(x, FLOAT).with_nodes(nodes), others + new
+    return x.with_nodes(nodes), others + new
 
 
 @rule_for(np.matmul)

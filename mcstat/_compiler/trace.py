@@ -84,6 +84,7 @@ class Trace:
         self.n_count_reads = 0  # how often an array was asked for its number of samples
         # The first refusal. It stands even if the user's code or NumPy's catches it.
         self.refused: Untraceable | None = None
+        self._frozen: list[IntArray] = []
         self._table_numbers: dict[bytes, int] = {}
         self._replaced: tuple[weakref.ref, weakref.ref] | None = None
         self.needs_check = False  # The next operation must call `check`.
@@ -95,6 +96,8 @@ class Trace:
     def replace(self, array: np.ndarray, stand_in: object) -> None:
         """Note that a traced array is about to take over the only name of a plain one."""
         self.check()
+        # Whatever is computed from it by another name now differs between samples, and is refused.
+        array.flat[: array.size // 2], array.flat[array.size // 2 :] = 0, 1
         self._replaced = weakref.ref(array), weakref.ref(stand_in)
         self.needs_check = True
 
@@ -110,6 +113,21 @@ class Trace:
                     "it writes its samples into a plain array that it also uses by another name",
                     "Make that array with np.zeros_like(x).",
                 )
+
+    def freeze(self, *arrays: IntArray) -> None:
+        """Forbid assignment to these nodes. NumPy's arrays may share memory or not, by layout."""
+        self._frozen += map(_owner, arrays)
+
+    def check_writable(self, nodes: IntArray) -> None:
+        if any(each is _owner(nodes) for each in self._frozen):
+            self.refuse(
+                "it assigns to an array, or to a reshaped form of it, that may share its memory",
+                "Assign to a copy.",
+            )
+
+    def close(self) -> None:
+        """Free the graph now. It refers back to the trace, so it would wait for the collector."""
+        del self.graph, self.refused, self.tables, self.products, self._table_numbers
 
     def check_size(self, n_nodes: int) -> None:
         """Refuse an array that cannot fit in the graph, before it takes any memory."""
@@ -154,3 +172,7 @@ class Trace:
         if op == Op.INTERPOLATE:
             return float(np.interp(numbers[0], *self.tables[int(numbers[1])]))
         return float(UFUNC_OF[op](*numbers))
+
+
+def _owner(array: IntArray) -> IntArray:
+    return array if array.base is None else array.base

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import special
 
 from mcstat._compiler.array import (
@@ -27,6 +26,7 @@ from mcstat._compiler.elementwise import (
     dtype_of,
     labelled,
     operate,
+    other_axes,
     where,
 )
 from mcstat._compiler.trace import UFUNC_OF
@@ -60,14 +60,22 @@ def _power(x: Any, y: Any) -> Any:
         return operate(Op.POWER, x, y)
     if y == 0:
         return np.ones_like(x, FLOAT)
-    # Binary exponentiation. The reciprocal comes first, so that no part overflows needlessly.
-    base = operate(Op.DIVIDE, 1, x) if y < 0 else operate(Op.MULTIPLY, x, 1)
-    result = base
+    result = x.copy()  # Binary exponentiation
     for digit in f"{abs(int(y)):b}"[1:]:
         result = operate(Op.MULTIPLY, result, result)
         if digit == "1":
-            result = operate(Op.MULTIPLY, result, base)
-    return result
+            result = operate(Op.MULTIPLY, result, x)
+    return result if y > 0 else operate(Op.DIVIDE, 1, result)
+
+
+def _integer_power(x: Any, y: Any) -> Traced:
+    if type(y) is Traced:  # NumPy raises an error for a negative one.
+        y.trace.guards.append(operate(Op.DIVIDE, 1, operate(Op.LESS_EQUAL, 0, y)).nodes)
+    return operate(Op.RINT, _power(x, y))
+
+
+def _unsupported(*operands: Any) -> Traced:
+    raise TypeError
 
 
 def _not(x: Traced) -> Traced:
@@ -143,7 +151,7 @@ _FORMULAS: dict[np.ufunc, Callable[..., Traced]] = {
     special.expit: lambda x: 1 / (1 + np.exp(-x)),
 }
 RULES.update({ufunc: _on_floats(formula) for ufunc, formula in _FORMULAS.items()})
-# What these are on truth values. On integers, only the first can be followed.
+# What these are on truth values
 _ON_BOOLS = {
     np.add: np.logical_or,
     np.invert: np.logical_not,
@@ -151,26 +159,25 @@ _ON_BOOLS = {
     np.bitwise_or: np.logical_or,
     np.bitwise_xor: np.logical_xor,
 }
-RULES.update({ufunc: None for ufunc in _ON_BOOLS if ufunc not in RULES})  # type: ignore[misc]
+RULES.update({ufunc: _unsupported for ufunc in _ON_BOOLS if ufunc not in RULES})
+_ON_INTEGERS: dict[np.ufunc, Any] = {np.power: _integer_power, np.reciprocal: _unsupported}
 
 
 @functools.cache
 def _resolve(ufunc: np.ufunc, *dtypes: Any) -> tuple[Any, np.dtype]:
     """The rule for a call with operands of these types, and the type of its result."""
     dtype = ufunc.resolve_dtypes((*dtypes, None))[-1]
-    if ufunc is np.reciprocal and dtype == INTEGER:
-        return None, dtype
+    if dtype == INTEGER and ufunc in _ON_INTEGERS:
+        return _ON_INTEGERS[ufunc], dtype
     return RULES[_ON_BOOLS.get(ufunc, ufunc) if dtype == BOOL else ufunc], dtype
 
 
-@rule_for("__call__")
+@rule_for(np.ufunc.__call__)
 def _call(ufunc: np.ufunc, *inputs: Any, out: Any = None, where: Any = True) -> Traced:
     if type(inputs[0]) is not Traced and type(inputs[-1]) is not Traced:
         result = ufunc(*inputs)  # Only `out` or `where` is traced.
     else:
         rule, dtype = _resolve(ufunc, *map(dtype_of, inputs))
-        if rule is None:
-            raise TypeError
         result = rule(*inputs)
         if dtype is not result.dtype or dtype is not FLOAT:
             result = labelled(result, check_dtype(result.trace, dtype))
@@ -201,16 +208,7 @@ def _prepare(ufunc: np.ufunc, x: Traced, dtype: Any) -> tuple[Op, Traced]:
     return _ACCUMULATIONS[repeated], x
 
 
-def other_axes(x: Traced, axis: Any) -> list[int]:
-    """`axis` as a list of axes from the end, none of which may be that of the samples."""
-    given = range(x.ndim) if axis is None else normalize_axis_tuple(axis, x.ndim)
-    axes = sorted(each - x.ndim for each in given)
-    if x.axis in axes:
-        x.refuse_samples("reduces over")
-    return axes
-
-
-@rule_for("reduce")
+@rule_for(np.ufunc.reduce)
 def reduce(
     ufunc: np.ufunc,
     x: Traced,
@@ -233,7 +231,7 @@ def reduce(
     return labelled(x.with_nodes(nodes, x.axis + sum(k > x.axis for k in axes)), x.dtype)
 
 
-@rule_for("accumulate")
+@rule_for(np.ufunc.accumulate)
 def accumulate(ufunc: np.ufunc, x: Traced, axis: int | None = 0, dtype: Any = None) -> Traced:
     (op, x), (along,) = _prepare(ufunc, x, dtype), other_axes(x, axis)
     nodes = x.trace.graph.accumulate(op, x.nodes.swapaxes(along, -1))

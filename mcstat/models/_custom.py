@@ -173,7 +173,9 @@ class CustomDynamics(Dynamics):
             return PythonStage(functools.partial(self._simulate, times), inputs, rows[1:][steps])
 
         cost = PYTHON_STEP_COST * rows[1:].size
-        append_steps(program, nodes, stage_for, [self._step], self._examples, cost=cost)
+        append_steps(
+            program, nodes, stage_for, [self._step], self._examples, cost=cost, passes_length=True
+        )
         values, factors = rows[:, : self.n_assets], rows[:, self.n_assets :]
         return PathRows(nodes, values, factors, self.discount(nodes), None, self.is_vector)
 

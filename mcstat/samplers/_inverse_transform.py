@@ -109,9 +109,11 @@ class InverseTransform(Sampler):
             return _truncate(_invert(self.distribution), support)
         if self.pdf is not None and self.logpdf is not None:
             raise ValueError(f"{_NAME} takes pdf or logpdf, got both. Leave one out.")
+        name = "logpdf" if self.pdf is None else "pdf"
+        function = functions[name]
         density = None
-        for name in {"pdf", "logpdf"}.intersection(given):
-            density = DensityFunction(UserFunction(name, functions[name]), is_log=name == "logpdf")
+        if function is not None:
+            density = DensityFunction(UserFunction(name, function), is_log=name == "logpdf")
         if self.ppf is not None:
             law = _from_ppf(self.ppf, self.cdf, density, support)
             return _check_density(_truncate(law, support), density)

@@ -119,7 +119,7 @@ def test_any_threads_and_workers_give_the_same_bits():
     expressions = [random_expression(rng, EXACT + ROUNDED, 8) for _ in range(20)]
 
     def func(x):
-        return np.stack([np.tanh(np.nan_to_num(each(x))) for each in expressions], axis=1)
+        return np.stack([x[:, 0] + np.tanh(np.nan_to_num(each(x))) for each in expressions], axis=1)
 
     law, values = MultivariateNormal(np.zeros(3), np.eye(3)), []
     with config_context(compile="require"), np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """What people write, on an array (n_samples, 5 dates, 3 assets), against NumPy itself."""
 
+import copy
 import functools
 
 import numpy as np
@@ -38,6 +39,11 @@ np.column_stack([np.ones(len(x)), x[:, 0, 0], x[:, 1]])
 np.concatenate([x[:, :1], x[:, 3:] > 1], axis=1)
 np.hstack([x[:, 0], x[:, 1]]) + np.vstack([x[:, 0].T, x[:, 1].T]).T
 np.append(x, x[:, :1], axis=1)
+np.stack([x > 0, x > 1], 1, dtype=float) + np.concatenate([x > 1], dtype=int)[:, None] * 2
+10 ** (abs(x) * 4).astype(int) % 7 + np.floor(5.0 ** np.floor(4 * x)) % 3
+np.floor(np.floor(40 * x) ** 2 + 0.0) ** 1.5 % 2 + (np.floor(3 * x) ** -2 <= 1 / 25)
+np.interp(np.floor(3 * x) / 10, [0, 0.3], [0, 1], right=0)
+np.einsum("nij,j,j->ni", x, np.int8([100, 1, 2]), np.int8([100, 1, 2]))
 x.reshape(len(x), -1) + x.reshape(-1, 15) + x.transpose(0, 2, 1).reshape(x.shape[0], 15)
 x[:, :1, :1].squeeze() + x[:, :1, 0].ravel() + x[:, 0, 0].reshape(-1, 1).flatten()
 np.roll(x, 1, axis=1) + np.flip(x, axis=2) + np.take(x, [0], axis=1)
@@ -98,10 +104,21 @@ def columns_assigned(x):
 
 
 def aliases(x):
-    view, copy = x[:, 0], x[:, [0]]
+    view, separate = x[:, 0], x[:, [0]]
     view *= 2
     np.exp(x, out=x)
-    return view + copy[:, 0] + x[:, 0]
+    return view + separate[:, 0] + x[:, 0]
+
+
+def copies(x):
+    shallow, deep, weight = copy.copy(x), copy.deepcopy(x), np.zeros(1, dtype=None)
+    weight[0] = 0.5
+    shallow[shallow > 3], deep[deep < -1] = 3, -1
+    return 2 * x - shallow - weight * deep
+
+
+def compares_functions(x, method=np.exp, other=aliases):
+    return np.zeros(len(x))[:, None, None] + (other is aliases and method is np.exp) * x
 
 
 def asks_for_an_array(x):
@@ -126,7 +143,13 @@ class Callable:
 
 
 FUNCTIONS = [accumulator, masked_assignment, columns_assigned, aliases, asks_for_an_array]
-FUNCTIONS += [through_a_helper, Callable(), functools.partial(columns_assigned)]
+FUNCTIONS += [
+    copies,
+    compares_functions,
+    through_a_helper,
+    Callable(),
+    functools.partial(columns_assigned),
+]
 
 
 def assert_compiles_to_numpy(function):
@@ -148,7 +171,8 @@ def test_a_function_with_statements(function):
 
 
 def count_operations(function):
-    return compiled(function, X[:7, 0]).n_operations
+    ((integers, _),) = compiled(function, X[:7, 0]).segments
+    return integers.shape[1]
 
 
 def test_constants_are_folded_and_repeats_shared():

@@ -1,5 +1,6 @@
 """Every place that takes a function compiles it, and gets NumPy's results and errors."""
 
+import math
 import pickle
 
 import numpy as np
@@ -57,6 +58,13 @@ class Jumping(CustomModel):
         return x
 
 
+class Counting(Jumping):
+    exact = True
+
+    def step(self, t, dt, x, normals, uniforms):
+        return x + math.ceil(dt / 0.01)  # This depends on the last digit of each step.
+
+
 class Coupons(payoffs.CustomPayoff):
     def observation_times(self):
         return DATES
@@ -109,6 +117,7 @@ PLACES = {
     "multilevel": lambda: Multilevel(CEV, CALL, random_state=0).fit_estimate(abs_tol=0.1).value,
     "short rate": lambda: price(RATE, payoffs.BondOption(0.95, 1, bond=payoffs.Bond(2))),
     "custom model": lambda: price(Jumping(), CALL),
+    "length of a step": lambda: Counting().simulate(np.arange(1, 41) / 100, 2).values,
     "path payoff": lambda: price(STOCK, AVERAGE, variance_reduction="antithetic"),
     "factors": lambda: price(
         Heston(100, 0, 0.04, 1, 0.04, 1, 0, scheme="euler"),

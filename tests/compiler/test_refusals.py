@@ -1,13 +1,17 @@
 """Functions that cannot be compiled run in NumPy, and get the results and the calls of NumPy."""
 
+import array
 import collections
 import functools
+import gc
+import io
 import itertools
 import logging
 import math
 import queue
 import random
 import re
+import sys
 import types
 from unittest import mock
 
@@ -18,6 +22,7 @@ from support import assert_agrees, assert_same_bits
 
 from mcstat import Expectation, Pricer, config_context
 from mcstat._compiler import calls, trace
+from mcstat._kernels.compiler.graph import Graph
 from mcstat.models import GBM, SDE
 from mcstat.payoffs import PathPayoff, Vanilla
 from mcstat.samplers import Normal
@@ -64,6 +69,13 @@ def raises_on_overflow(x):
         return np.exp(x)
 
 
+def writes_to_what_may_be_a_view(x):
+    both = np.column_stack([x, x])
+    last = both[:, 1].ravel()
+    last[last > 3] = 0
+    return both.sum(axis=1)
+
+
 class Aliased:
     def __call__(self, x):
         return self.rarely_paid(x)
@@ -83,7 +95,10 @@ class Aliased:
         (lambda x: x - x[0], "selects among its samples"),
         (lambda x: x * x[::-1], "selects among its samples"),
         (sets_the_first_samples, "selects among its samples"),
-        (lambda x: np.roll(x, 1) * x, "regroups samples"),
+        (lambda x: (x > 3) * np.roll(x, 3), "reduces over samples"),
+        (lambda x: np.flip(x) * x, "regroups samples"),
+        (writes_to_what_may_be_a_view, "may share its memory"),
+        (np.errstate(over="raise")(np.errstate(under="ignore")(lambda x: x)), "floating-point"),
         (lambda x: (x[:, None] * x).mean(axis=1), "pairs different samples"),
         (lambda x: np.array([math.exp(each) for each in x]), "loops over samples"),
         (lambda x: x * np.arange(len(x)), "differs between samples"),
@@ -136,7 +151,7 @@ def counts_in_a_global(x):
 def counters():
     """Functions that count their samples, each with a way to read the count."""
     yield counts_in_a_global, lambda: N_SEEN
-    count, kept, tally, array = 0, [], collections.Counter(), np.zeros(1)
+    count, kept, tally, counts = 0, [], collections.Counter(), np.zeros(1)
     waiting, state = (
         queue.SimpleQueue(),
         types.SimpleNamespace(inner={"sizes": collections.deque()}),
@@ -148,7 +163,7 @@ def counters():
         return x
 
     def in_an_array(x):
-        array[0] += len(x)
+        counts[0] += len(x)
         return x
 
     def with_argument(sizes, x):
@@ -170,7 +185,8 @@ def counters():
 
     instance, spy, sizes = Instance(), mock.Mock(wraps=np.positive), []
     yield in_a_cell, lambda: count
-    yield in_an_array, lambda: array[0]
+    yield np.errstate(all="ignore")(in_a_cell), lambda: count
+    yield in_an_array, lambda: counts[0]
     yield lambda x: kept.append(x) or x, lambda: len(np.concatenate(kept))
     yield lambda x: tally.update(n=len(x)) or x, lambda: tally["n"]
     yield lambda x: state.inner["sizes"].append(len(x)) or x, lambda: sum(state.inner["sizes"])
@@ -210,11 +226,17 @@ def test_a_coefficient_that_keeps_late_states_gets_only_arrays():
 
 def other_effects():
     rng, python_rng, ticks = np.random.default_rng(0), random.Random(0), itertools.count()
-    logger = logging.getLogger("compiled")
+    logger, system = logging.getLogger("compiled"), random.SystemRandom()
+    text, numbers = io.StringIO(), array.array("d")
     yield lambda x: x + 0 * rng.random()
     yield lambda x: x + 0 * python_rng.random()
     yield lambda x: x + 0 * random.random()
     yield lambda x: x + 0 * next(ticks)
+    yield lambda x: x + 0 * stats.norm.rvs()
+    yield lambda x, source=system: x + 0 * source.random()
+    yield lambda x: text.write("") or x
+    yield lambda x: sys.stdout.flush() or x
+    yield lambda x: numbers.append(1) or x
     yield lambda x: print(end="") or x
     yield lambda x: logger.debug("called") or x
 
@@ -244,6 +266,40 @@ def test_what_is_no_side_effect_does_not_stop_a_function():
 
     scale = functools.cache(lambda t: math.exp(-t))
     assert "func: compiled" in fit(Payoff()).explain()
+
+
+def test_parameters_may_live_in_any_object():
+    class Parameters:
+        def __init__(self):
+            self.values = {"open": 1.0, "time": 2.0}
+
+        def __getattr__(self, name):
+            return self.values[name]
+
+        def __call__(self, x):
+            return self.open * x
+
+    parameters, large = Parameters(), frozenset(range(10_000))
+    assert "func: compiled" in fit(lambda x: parameters(x) + parameters.time * len(large)).explain()
+
+
+def test_a_negative_integer_power_is_numpys_error():
+    estimator = fit(lambda x: 2 ** np.where(x > 3, -1, 1))
+    assert "func: compiled" in estimator.explain()
+    with pytest.raises(ValueError, match="negative integer powers"):
+        estimator.estimate(10_000)
+
+
+@pytest.mark.parametrize("func", [np.square, lambda x: np.zeros(len(x)) + x, branches])
+def test_no_graph_waits_for_the_garbage_collector(func):
+    estimator = fit(func)
+    gc.collect()
+    gc.disable()
+    try:
+        estimator.estimate(100)
+        assert not [each for each in gc.get_objects() if type(each) is Graph]
+    finally:
+        gc.enable()
 
 
 def test_a_function_that_runs_an_estimator_of_its_own_compiles():

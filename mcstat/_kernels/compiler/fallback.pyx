@@ -13,8 +13,8 @@ from mcstat._kernels.core.vmath cimport as_bits
 cdef class Fallback(Stage):
     """If any of the rows `tested` is not finite, replace `out` by ``function(inputs)``.
 
-    `function` maps an array (inputs.size, n) to one (out.size, n), or raises. So the errors and
-    warnings of a compiled function are NumPy's own.
+    `function` maps an array (inputs.size, n) to one (out.size, n), or raises. So such a tile
+    gets NumPy's own warnings and errors.
     """
 
     cdef const Py_ssize_t* tested

@@ -56,10 +56,10 @@ cdef class Fusion:
     From the last node back, each takes in as many of the sums and products under it as one fused
     operation holds. That rounds differently from NumPy, so our own rules keep it harmless:
 
-    - Terms are never reordered, and a product is never distributed over a sum.
+    - Only constant factors are regrouped. Sums keep their order, so none loses a cancellation.
     - A node with two uses is computed once, so that both see the same number.
-    - Nothing that a comparison or a rounding depends on is fused. It has NumPy's very bits, unless
-      an elementary function comes into it, so that a tie falls on the same side.
+    - Nothing that a comparison or a rounding depends on is fused, so that its arithmetic has
+      NumPy's very bits, and a tie falls on the same side.
     """
 
     cdef Graph graph
@@ -141,6 +141,8 @@ cdef class Fusion:
         cdef bint jumps = op in (
             Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.RINT, Op.FMOD, Op.COPYSIGN
         )
+        if op == Op.INTERPOLATE:  # Its third operand says whether the table has a jump.
+            jumps = self.nodes[self.nodes[node].operands[2]].value != 0
         for operand in self.nodes[node].operands:
             if operand != NONE:
                 self.facts[operand].n_uses += 1
@@ -160,6 +162,8 @@ cdef class Fusion:
             if given.operands[k] != NONE and self.is_constant(given.operands[k]):
                 plain.fixed |= 1 << k
                 plain.operands[k], plain.numbers[k] = NONE, self.nodes[given.operands[k]].value
+        if given.op == Op.POWER and self.facts[node].is_exact:
+            plain.op = Op.EXACT_POWER
         return plain
 
     cdef Instruction select_sum(self, Py_ssize_t node) noexcept:

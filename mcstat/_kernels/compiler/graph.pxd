@@ -22,5 +22,6 @@ cdef class Graph:
         self, Py_ssize_t op, Py_ssize_t x, Py_ssize_t y, Py_ssize_t z
     ) except -1
     cdef Py_ssize_t append(self, Node node) except -1
+    cdef int check_node(self, Py_ssize_t node) except -1
     cdef bint is_constant(self, Py_ssize_t node) noexcept
     cdef bint holds(self, Py_ssize_t node, double value) noexcept

@@ -108,6 +108,7 @@ cdef class Graph:
         cdef Py_ssize_t op, k
         cdef set seen = set()
         for k in range(out.size):
+            self.check_node(made[k])
             op = self.nodes[made[k]].op
             if op == CONSTANT or own and (op == INPUT or made[k] in seen):
                 made[k] = self.append(Node(Op.COPY, [made[k], NONE, NONE], 0))
@@ -117,6 +118,11 @@ cdef class Graph:
     cdef Py_ssize_t operation(
         self, Py_ssize_t op, Py_ssize_t x, Py_ssize_t y, Py_ssize_t z
     ) except -1:
+        self.check_node(x)
+        if y != NONE:
+            self.check_node(y)
+        if z != NONE:
+            self.check_node(z)
         # Each of these rules holds for every number, NaN and -0 included.
         if op == Op.WHERE and self.is_constant(x):
             return y if self.nodes[x].value else z
@@ -152,6 +158,11 @@ cdef class Graph:
         self.nodes[self.size] = node
         self.size += 1
         return self.size - 1
+
+    cdef int check_node(self, Py_ssize_t node) except -1:
+        if not 0 <= node < self.size:
+            raise IndexError(f"A graph of {self.size} nodes has no node {node}.")
+        return 0
 
     cdef bint is_constant(self, Py_ssize_t node) noexcept:
         return self.nodes[node].op == CONSTANT

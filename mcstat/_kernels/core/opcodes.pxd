@@ -1,4 +1,5 @@
 # The row operations. x, y and z are rows, and a, b and c are numbers. A truth value is 1 or 0.
+# Code finds the group of an operation by comparing it with the first of each group.
 cpdef enum Op:
     # Of one row
     COPY
@@ -35,6 +36,7 @@ cpdef enum Op:
     MULTIPLY
     DIVIDE
     POWER
+    EXACT_POWER  # slower, and exact on whole numbers
     FMOD  # by the C library
     COPYSIGN
     MAXIMUM  # NaN if either is, as in NumPy

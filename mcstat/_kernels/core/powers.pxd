@@ -86,6 +86,18 @@ cdef inline void powers(const double* x, const double* y, double* out, Py_ssize_
             out[i] = result[i] if known[i] == known[i] else pow(x[i], y[i])
 
 
+cdef inline void exact_powers(
+    const double* x, const double* y, const double* varied, double* out, Py_ssize_t n
+) noexcept nogil:
+    # The C library's result wherever the row `varied`, which is x or y, has at most 21 binary
+    # digits. Whole numbers do, and their powers may be whole too. Continuous samples almost never.
+    cdef double[MAX_WIDTH] result
+    cdef Py_ssize_t i
+    powers(x, y, result, n)
+    for i in range(n):
+        out[i] = result[i] if as_bits(varied[i]) << 32 else pow(x[i], y[i])
+
+
 cdef inline void cube_roots(const double* x, double* out, Py_ssize_t n) noexcept nogil:
     cdef double[MAX_WIDTH] cubes, roots
     cdef double shift = 6755399441055744.0
