@@ -148,7 +148,11 @@ def as_real_array(name: str, result: object) -> FloatArray:
 
 def is_finite(array: FloatArray) -> bool:
     """Whether a result of `as_real_array` has no NaN or infinity, as far as is known yet."""
-    return isinstance(array, Symbolic) or bool(np.isfinite(array).all())
+    if isinstance(array, Symbolic):
+        return True
+    if 0 in array.strides:  # A broadcast array may be far larger than its memory.
+        array = array[tuple(slice(None if stride else 1) for stride in array.strides)]
+    return bool(np.isfinite(array).all())
 
 
 def check_array(

@@ -25,4 +25,4 @@ def compiled(function, examples):
 
 def evaluate(form, x):
     """The values of a compiled form on `x`, by its row operations alone, with no way back."""
-    return np.moveaxis(form.evaluate([np.moveaxis(x, 0, -1)]), -1, 0)
+    return np.moveaxis(form.evaluate(x.reshape(len(x), -1).T), -1, 0)

@@ -16,34 +16,16 @@ from mcstat._typing import IntArray, Symbolic
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 
 FLOAT, INTEGER, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_)
+_NUMBERS_AND_LISTS = (int, float, np.generic, list, tuple)
 
 # For each function that can be followed, what does its work on traced arrays. A rule raises
 # TypeError for arguments that it cannot follow.
 RULES: dict[Any, Callable[..., Any]] = {}
 # The methods of an array that are NumPy's function of the same name.
-_FUNCTION_METHODS = frozenset(
-    [
-        "all",
-        "any",
-        "clip",
-        "cumprod",
-        "cumsum",
-        "dot",
-        "max",
-        "mean",
-        "min",
-        "prod",
-        "ravel",
-        "repeat",
-        "round",
-        "squeeze",
-        "std",
-        "sum",
-        "swapaxes",
-        "take",
-        "var",
-    ]
-)
+_FUNCTION_METHODS = {
+    *("all", "any", "cumprod", "cumsum", "dot", "max", "mean", "min", "prod", "ravel", "repeat"),
+    *("round", "squeeze", "std", "sum", "swapaxes", "take", "var"),
+}
 
 
 def rule_for(*keys: Any) -> Callable[[Rule], Rule]:
@@ -93,8 +75,8 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     samples, counted from the end, which broadcasting leaves unchanged. A node holds a float: for
     the `dtype` bool that is 0 or 1, and for int64 a whole number.
 
-    The result of ``x[condition]`` has a `selection`. It is computed for all samples, and can only be
-    assigned under the same condition.
+    The result of ``x[condition]`` has a `selection`. It is computed for all samples, and can only
+    be assigned under the same condition.
 
     It holds no values, and is no subclass of ndarray, so none can leave the trace unnoticed.
     """
@@ -144,7 +126,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def refuse_samples(self, action: str) -> NoReturn:
         self.trace.refuse(
             f"it {action} samples",
-            "Each sample must be treated alone and alike, so work along the other axes.",
+            "Treat all samples alike and apart: work along other axes, and choose with np.where.",
         )
 
     # What follows is the interface of an array.
@@ -255,8 +237,8 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         self.trace.refuse(
             "it puts its samples into a plain array, as np.asarray, np.array, scipy.stats and "
             "indexing a plain array do",
-            "Leave out np.asarray, join with np.stack, start from np.zeros_like(x), look up with "
-            "np.interp, and take ndtr and ndtri from scipy.special.",
+            "Leave out np.asarray, join with np.stack, look up with np.interp, and take ndtr and "
+            "ndtri from scipy.special.",
         )
 
     def __bool__(self) -> NoReturn:
@@ -280,21 +262,28 @@ def as_traced(trace: Trace, value: Any) -> Traced:
     array = as_constant(trace, value)
     if array.shape.count(trace.n_samples) != 1:
         trace.refuse("it has an array with no axis of samples where one is needed, or with two")
-    axis = array.shape.index(trace.n_samples)
-    first = array.take([0], axis)
-    if array.strides[axis] and not np.array_equiv(array, first):
-        trace.refuse(
-            "it makes an array that differs between samples, and does not come from them",
-            "Take all randomness from the arguments, and do not number the samples.",
-        )
+    first, axis = one_sample(trace, array)
     dtype = check_dtype(trace, array.dtype)
     trace.check_size(first.size)
     return Traced(trace, trace.graph.constants(first), axis - array.ndim, dtype)
 
 
+def one_sample(trace: Trace, array: np.ndarray) -> tuple[np.ndarray, int]:
+    """The first sample of a plain array, which must equal all the others, and their axis."""
+    axis = array.shape.index(trace.n_samples)
+    first = array[(slice(None),) * axis + (slice(1),)]
+    if array.strides[axis] and not np.array_equiv(array, first):
+        trace.refuse(
+            "it makes an array that differs between samples, and does not come from them",
+            "Take all randomness from the arguments, and do not number the samples.",
+        )
+    return first, axis
+
+
 def as_constant(trace: Trace, value: Any) -> np.ndarray:
     """`value` as a plain array of real numbers."""
-    if type(value) is np.ndarray or isinstance(value, int | float | np.generic | list | tuple):
+    is_series = hasattr(type(value), "to_numpy") and value.ndim == 1
+    if is_series or type(value) is np.ndarray or isinstance(value, _NUMBERS_AND_LISTS):
         array = np.asarray(value)
         if array.dtype.kind in "biuf" and array.itemsize <= FLOAT.itemsize:
             return array

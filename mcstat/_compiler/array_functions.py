@@ -171,6 +171,13 @@ def _diff(x: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
     return x
 
 
+@rule_for(np.trapezoid)
+def _trapezoid(y: Any, x: Any = None, dx: float = 1.0, axis: int = -1) -> Any:
+    y = np.moveaxis(y, axis, -1)
+    widths = dx if x is None else np.diff(x if np.ndim(x) == 1 else np.moveaxis(x, axis, -1))
+    return np.sum(widths * (y[..., 1:] + y[..., :-1]) / 2, axis=-1)
+
+
 @rule_for(np.clip)
 def _clip(x: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named: Any) -> Traced:
     low, high = named.pop("min", a_min), named.pop("max", a_max)

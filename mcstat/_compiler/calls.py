@@ -20,14 +20,14 @@ MAX_PROGRAM_NODES = 2**20  # of all the traces in one program
 _STEPS_PER_SHARED_TRACE, _STEPS_PER_TRACE = 8, 32
 _STEP_DIGITS = 12  # Steps whose lengths agree to this many digits are equal but for rounding.
 
-# Each compiled part of a stage, with the Python stage that it replaces.
-Parts: TypeAlias = list[tuple[Compiled, PythonStage]]
+# A compiled part of a stage, with the Python stage that it replaces.
+Part: TypeAlias = tuple[Compiled, PythonStage]
 
 
 class Outcome(NamedTuple):
     """What became of one use of a user's function."""
 
-    name: str
+    user: UserFunction
     refusal: Refusal | None
 
 
@@ -56,7 +56,7 @@ def append_call(
 ) -> None:
     """Append `stage`, which calls `users`. The other arguments are those of `compile_stage`."""
 
-    def compile_all(watches: Watches) -> Iterator[tuple[Compiled, PythonStage]]:
+    def compile_all(watches: Watches) -> Iterator[Part]:
         yield compile_stage(stage, examples, watches, is_log=is_log), stage
 
     _append(program, stage, users, compile_all, cost)
@@ -81,7 +81,7 @@ def append_steps(
     """
     times = nodes.tolist()
 
-    def compile_all(watches: Watches) -> Iterator[tuple[Compiled, PythonStage]]:
+    def compile_all(watches: Watches) -> Iterator[Part]:
         reads_time = any(user.may_read_first_argument for user in users)
         lengths = np.diff(nodes)
         if not passes_length:
@@ -107,12 +107,27 @@ def _append(
     program: Program,
     stage: PythonStage,
     users: Sequence[UserFunction],
-    compile_all: Callable[[Watches], Iterator[tuple[Compiled, PythonStage]]],
+    compile_all: Callable[[Watches], Iterator[Part]],
     cost: float,
 ) -> None:
     """Append all the compiled parts of `stage`, or else `stage` itself."""
-    is_required = get_config()["compile"] == "require"
     program.calls_user = True
+    parts = None if program.is_probe else _attempt(program, users, compile_all)
+    if parts is None:
+        program.append(stage, cost=cost)
+        return
+    for compiled, part in parts:
+        compiled.append_to(program, part)
+    program.cost += cost
+
+
+def _attempt(
+    program: Program,
+    users: Sequence[UserFunction],
+    compile_all: Callable[[Watches], Iterator[Part]],
+) -> list[Part] | None:
+    """The compiled parts, or None if NumPy must serve and the setting allows that."""
+    is_required = get_config()["compile"] == "require"
     try:
         parts = _within_limit(program, compile_all(_watch(users)))
     except Untraceable as error:
@@ -130,11 +145,8 @@ def _append(
         _record(users, Refusal(f"on trial samples it raises {error!r}"))
     else:
         _record(users, None)
-        for compiled, part in parts:
-            compiled.append_to(program, part)
-        program.cost += cost
-        return
-    program.append(stage, cost=cost)
+        return parts
+    return None
 
 
 def _watch(users: Sequence[UserFunction]) -> Watches:
@@ -151,7 +163,7 @@ def _watch(users: Sequence[UserFunction]) -> Watches:
     return watches
 
 
-def _within_limit(program: Program, parts: Iterator[tuple[Compiled, PythonStage]]) -> Parts:
+def _within_limit(program: Program, parts: Iterator[Part]) -> list[Part]:
     kept, size = [], program.compiled_size
     for compiled, stage in parts:
         kept.append((compiled, stage))
@@ -167,4 +179,4 @@ def _record(
 ) -> None:
     if (outcomes := _OUTCOMES.get()) is not None:
         shared = Refusal(f"it shares its steps with {culprit.name}") if culprit else refusal
-        outcomes += [Outcome(user.name, refusal if user is culprit else shared) for user in users]
+        outcomes += [Outcome(user, refusal if user is culprit else shared) for user in users]

@@ -9,6 +9,7 @@ import numpy as np
 
 from mcstat._compiler.array import Traced, as_traced
 from mcstat._compiler.function import Tracer, Watches
+from mcstat._compiler.namespace import has_use_for_copy
 from mcstat._compiler.refusal import Refusal, Untraceable
 from mcstat._compiler.trace import MatrixProduct, Table, Trace
 from mcstat._engine.executor import collect, load
@@ -23,7 +24,9 @@ from mcstat._typing import FloatArray, IntArray, Rows
 
 # The numbers of samples that a trace may claim: primes, which no other axis is likely to have.
 _SAMPLE_COUNTS = (1021, 1031, 1033, 1039)
-_OTHER_SAMPLE_COUNT = 16411  # for a second trace, of a function that reads that number
+# A function that reads that number is traced again with another: as large as a real block,
+# unless it has so many inputs that a plain array of such a size could fill the memory.
+_LARGE_SAMPLE_COUNT, _SMALL_SAMPLE_COUNT, _MAX_INPUTS_FOR_LARGE_COUNT = 16411, 1049, 128
 _CHECK_TOLERANCE = 1e-9  # relative to the largest value of an output among the examples
 _NUMBERS_PER_NODE = 16  # A node takes about as much memory as this many entries of a table.
 
@@ -49,13 +52,17 @@ class Compiled:
     tested: IntArray  # If these are finite, the outputs are as NumPy would have them.
 
     @classmethod
-    def of(cls, trace: Trace, outputs: IntArray, must_be_finite: IntArray) -> Self:
+    def of(
+        cls, trace: Trace, outputs: IntArray, must_be_finite: IntArray, inputs: FloatArray
+    ) -> Self:
+        """Compile the `outputs` of `trace`. `inputs` (n_inputs, n) are real samples."""
         graph = trace.graph
         tested = unimplied(graph, np.concatenate([must_be_finite, *trace.guards], axis=None))
         outputs = graph.in_rows(outputs, True)
         groups = [product.inputs.ravel() for product in trace.products]
         groups.append(np.concatenate([outputs, tested], axis=None))
         fusion = Fusion(graph, np.concatenate(groups))
+        _refuse_unknown_ties(trace, fusion, inputs)
         segments = [fusion.schedule(roots) for roots in groups]
         parts = segments, trace.products, trace.tables, outputs, tested
         return cls(graph.size, trace.n_numbers, *parts)
@@ -94,12 +101,11 @@ class Compiled:
         program.compiled_size += self.size
         return rows
 
-    def evaluate(self, blocks: Sequence[FloatArray]) -> FloatArray:
-        """The outputs for `blocks`. All of these have the samples on the last axis."""
-        program, n = Program(), blocks[0].shape[-1]
-        inputs = load(program, np.concatenate([block.reshape(-1, n) for block in blocks]).T)
-        outputs = program.allocate((self.outputs.size,))
-        self._append_operations(program, inputs, outputs.reshape(self.outputs.shape))
+    def evaluate(self, inputs: FloatArray) -> FloatArray:
+        """The outputs (*outputs.shape, n) for `inputs` (n_inputs, n)."""
+        program, n = Program(), inputs.shape[1]
+        rows, outputs = load(program, inputs.T), program.allocate((self.outputs.size,))
+        self._append_operations(program, rows, outputs.reshape(self.outputs.shape))
         (values,) = collect(program, [outputs], Span.of(n), n_threads=1, by_row=True)
         return values.T.reshape(*self.outputs.shape, n)
 
@@ -129,21 +135,36 @@ def compile_stage(
     `examples` are real inputs of a few samples, for the check. If the outputs are logarithms, minus
     infinity is an ordinary value.
     """
-    lengths = {length for rows in stage.inputs for length in rows.shape}
-    n_samples = min(set(_SAMPLE_COUNTS) - lengths)
-    with np.errstate(all="ignore"), contextlib.closing(Trace(n_samples)) as trace:
+    with np.errstate(all="ignore"):
         # The real call comes first, so that a function which keeps its argument gets an array.
         expected = np.asarray(call_user(stage.function, *(each.copy() for each in examples)))
         require_no_effects(watches)
-        outputs, count_was_read = _record(trace, stage, watches)
+        inputs = np.concatenate([each.reshape(-1, each.shape[-1]) for each in examples])
+        try:
+            compiled = _trace_and_compile(stage, inputs, watches, {}, is_log)
+        except Untraceable:
+            require_no_effects(watches)
+            copied = {user: watch for user, watch in watches.items() if has_use_for_copy(watch)}
+            if not copied:
+                raise
+            compiled = _trace_and_compile(stage, inputs, watches, copied, is_log)
+        _check(compiled.evaluate(inputs), expected)
+    return compiled
+
+
+def _trace_and_compile(
+    stage: PythonStage, inputs: FloatArray, watches: Watches, copied: Watches, is_log: bool
+) -> Compiled:
+    lengths = {length for rows in stage.inputs for length in rows.shape}
+    with contextlib.closing(Trace(min(set(_SAMPLE_COUNTS) - lengths))) as trace:
+        outputs, count_was_read = _record(trace, stage, copied)
+        require_no_effects(watches)
         if count_was_read:
-            _require_same_with_another_count(trace, outputs, stage, watches)
+            _require_same_with_another_count(trace, outputs, stage, copied)
         graph, guarded = trace.graph, outputs
         if is_log:
             guarded = graph.apply(Op.MAXIMUM, [outputs, graph.constant(0)], outputs.shape)
-        compiled = Compiled.of(trace, outputs, guarded)
-        _check(compiled.evaluate(examples), expected)
-    return compiled
+        return Compiled.of(trace, outputs, guarded, inputs)
 
 
 def require_no_effects(watches: Watches) -> None:
@@ -153,27 +174,47 @@ def require_no_effects(watches: Watches) -> None:
             raise Untraceable(user.refusal, user)
 
 
-def _record(trace: Trace, stage: PythonStage, watches: Watches) -> tuple[IntArray, bool]:
+def _record(trace: Trace, stage: PythonStage, copied: Watches) -> tuple[IntArray, bool]:
     """Trace `stage`. Return the nodes of its outputs, and whether a user read the sample count."""
     trace.check_size(sum(rows.size for rows in stage.inputs))
     arrays = [Traced(trace, trace.graph.inputs((*rows.shape, 1)), -1) for rows in stage.inputs]
-    tracer = Tracer(trace, watches)
+    tracer = Tracer(trace, copied)
     result = as_traced(trace, tracer.run(stage.function, arrays))
-    require_no_effects(watches)
     if result.axis != -1 or result.shape[:-1] != stage.outputs.shape:
         trace.refuse("its result has another shape when it is traced")
     return result.nodes[..., 0], tracer.count_was_read
 
 
 def _require_same_with_another_count(
-    trace: Trace, outputs: IntArray, stage: PythonStage, watches: Watches
+    trace: Trace, outputs: IntArray, stage: PythonStage, copied: Watches
 ) -> None:
-    with contextlib.closing(Trace(_OTHER_SAMPLE_COUNT)) as other:
-        is_same = np.array_equal(outputs, _record(other, stage, watches)[0])
+    is_small = stage.reads.size <= _MAX_INPUTS_FOR_LARGE_COUNT
+    with contextlib.closing(
+        Trace(_LARGE_SAMPLE_COUNT if is_small else _SMALL_SAMPLE_COUNT)
+    ) as other:
+        is_same = np.array_equal(outputs, _record(other, stage, copied)[0])
         if not is_same or other.fingerprint() != trace.fingerprint():
             trace.refuse(
                 "its result depends on the number of samples in a block",
                 "Use len(x) only for the shapes of arrays.",
+            )
+
+
+def _refuse_unknown_ties(trace: Trace, fusion: Fusion, inputs: FloatArray) -> None:
+    """Refuse a jump at a matrix product of discrete fractions, as in ``hits @ weights >= 0.8``.
+
+    A tie then has a positive probability, and falls by the order of a sum in the BLAS library. An
+    input counts as discrete if it takes some value twice among the examples.
+    """
+    suspects = [terms for terms, sums in trace.unordered_sums if fusion.feeds_jump(sums)]
+    if suspects:
+        repeats = (np.diff(np.sort(inputs)) == 0).any(axis=1)
+        given = np.where((inputs == np.floor(inputs)).all(axis=1), 0, np.where(repeats, 1, 2))
+        kinds = trace.graph.value_kinds(given)
+        if any(kinds[terms].max(initial=0) == 1 for terms in suspects):
+            trace.refuse(
+                "it compares or rounds a matrix product of discrete values, where ties are unsafe",
+                "Compare whole numbers, such as counts, and scale afterwards.",
             )
 
 

@@ -11,6 +11,8 @@ import dis
 import functools
 import gc
 import io
+import itertools
+import pickle
 import random
 import sys
 from collections import deque
@@ -40,19 +42,24 @@ _OUTSIDE_BUILTINS = (print, open, input, next, breakpoint)
 class Names(NamedTuple):
     """The names that some code mentions."""
 
-    all: frozenset[str]  # attributes too
     globals: frozenset[str]
     imported: frozenset[str]
+    # Each attribute, after the global or enclosing variable that it is taken of, or else after "".
+    attributes: frozenset[tuple[str, str]]
 
 
 @functools.lru_cache(maxsize=1024)
 def names_in(code: CodeType) -> Names:
     """The names in `code`, and in the functions that are defined inside it."""
-    instructions = list(dis.get_instructions(code))
+    steps = [each for each in dis.get_instructions(code) if each.opname != "EXTENDED_ARG"]
     own = Names(
-        frozenset(code.co_names),
-        frozenset(each.argval for each in instructions if each.opname.endswith("_GLOBAL")),
-        frozenset(each.argval for each in instructions if each.opname == "IMPORT_NAME"),
+        frozenset(each.argval for each in steps if each.opname.endswith("_GLOBAL")),
+        frozenset(each.argval for each in steps if each.opname == "IMPORT_NAME"),
+        frozenset(
+            (before.argval if before.opname in ("LOAD_GLOBAL", "LOAD_DEREF") else "", each.argval)
+            for before, each in itertools.pairwise(steps)
+            if each.opname.endswith(("_ATTR", "_METHOD", "_FROM"))
+        ),
     )
     inner = [names_in(each) for each in code.co_consts if isinstance(each, CodeType)]
     return Names(*(frozenset().union(*parts) for parts in zip(own, *inner, strict=True)))
@@ -63,21 +70,26 @@ def is_users(function: FunctionType) -> bool:
 
 
 class Watch:
-    """What `function` can reach, as it stands now. `names` are those that its code mentions."""
+    """What `function` can reach, as it stands now.
+
+    `reached` holds those objects by their ids, and `attributes` the names by which its code asks
+    for parts of them.
+    """
 
     def __init__(self, function: Any) -> None:
-        self.names = {"__call__", "__getitem__", "__getattr__"}
+        self.attributes = {"__call__", "__getitem__", "__getattr__"}
         self._refusal: Refusal | None = None
         self._place: Place | None = None
         self._watched: list[tuple[str, Any, list[Any]]] = []
         self._namespaces: list[tuple[str, Mapping[str, Any]]] = []  # of objects and modules
         self._waiting: deque[tuple[str, Any]] = deque([("its own state", function)])
         self._n_entries = 0
-        seen: dict[int, Any] = {}
+        self._random_state = _global_random_state()
+        self.reached: dict[int, Any] = {}
         while self._waiting and self._n_entries < _MAX_WATCHED_ENTRIES and not self._refusal:
             label, value = self._waiting.popleft()
-            if type(value) not in PLAIN and id(value) not in seen:
-                seen[id(value)] = value
+            if type(value) not in PLAIN and id(value) not in self.reached:
+                self.reached[id(value)] = value
                 self._n_entries += _ENTRIES_PER_OBJECT
                 try:
                     self._visit(label, value)
@@ -86,7 +98,7 @@ class Watch:
 
     def refusal(self) -> Refusal | None:
         """The reason not to compile the function, given what has changed since the watch began."""
-        found = self._refusal
+        found = self._refusal if _global_random_state() == self._random_state else _RANDOM
         for label, value, before in self._watched:
             if found is None and not _are_same(before, _contents(value)):
                 found = Refusal(
@@ -107,7 +119,8 @@ class Watch:
         elif kind is BuiltinFunctionType and type(value.__self__) is ModuleType:
             pass
         elif kind is ModuleType:
-            self._add_namespace(label, value, is_watched=not is_library(value.__name__))
+            if not is_library(value.__name__):
+                self._add_namespace(label, value)
         elif issubclass(kind, type):
             for base in value.__mro__:
                 if not is_library(base.__module__):
@@ -127,7 +140,7 @@ class Watch:
         kind = type(value)
         if not is_library(kind.__module__):
             self._waiting.append((label, kind))
-            if _is_record(value):
+            if is_record(value):
                 self._add_namespace(label, value)
                 return
         parts = self._watch(label, value)[:_MAX_FOLLOWED_ENTRIES]
@@ -136,30 +149,37 @@ class Watch:
     def _visit_function(self, function: FunctionType) -> None:
         code, scope = function.__code__, function.__globals__
         self._place = self._place or Place(code.co_filename, code.co_firstlineno)
-        names = names_in(code)
-        for owner, namespace in self._namespaces:
-            self._look_up(owner, namespace, names.all - self.names)
-        self.names |= names.all
+        names, variables = names_in(code), {}
         for name in sorted(names.globals):
             self._watch(name, _Variable(scope, name))
-            self._add_named(name, scope.get(name, vars(builtins).get(name)))
-        for name in sorted(names.imported):
-            self._add_named(name, sys.modules.get(name))
+            variables[name] = scope.get(name, vars(builtins).get(name))
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            for value in self._watch(name, cell):
-                self._add_named(name, value)
+            variables |= dict.fromkeys([name], *self._watch(name, cell))
+        for name, value in (
+            variables | {name: sys.modules.get(name) for name in names.imported}
+        ).items():
+            self._add_named(name, value)
+        new = set()
+        for name, attribute in sorted(names.attributes):
+            # The log of ``np.log`` is not to be taken for that of ``self.log``.
+            if type(module := variables.get(name)) is ModuleType and is_library(module.__name__):
+                self._add_named(f"{name}.{attribute}", vars(module).get(attribute))
+            elif attribute not in self.attributes:
+                new.add(attribute)
+        for owner, namespace in self._namespaces:
+            self._look_up(owner, namespace, new)
+        self.attributes |= new
         own = (function.__defaults__, function.__kwdefaults__, vars(function))
-        self._waiting += [(f"a default or attribute of {code.co_name}", each) for each in own]
-        if "rvs" in names.all:  # SciPy's distributions draw from a global generator.
-            self._refusal = _RANDOM
-        if {"errstate", "seterr"} & names.all and "raise" in code.co_consts:
+        self._waiting += [
+            (f"a default or attribute of {code.co_name}", each) for each in own if each
+        ]
+        if {"errstate", "seterr"}.intersection(code.co_names) and "raise" in code.co_consts:
             self._refusal = _RAISES
 
-    def _add_namespace(self, label: str, owner: Any, *, is_watched: bool = True) -> None:
-        if is_watched:
-            self._watch(label, owner)
+    def _add_namespace(self, label: str, owner: Any) -> None:
+        self._watch(label, owner)
         self._namespaces.append((label, vars(owner)))
-        self._look_up(label, vars(owner), self.names)
+        self._look_up(label, vars(owner), self.attributes)
 
     def _look_up(self, owner: str, namespace: Mapping[str, Any], names: Set[str]) -> None:
         for name in sorted(namespace.keys() & names):
@@ -194,6 +214,11 @@ class _Variable(NamedTuple):
     name: str
 
 
+def _global_random_state() -> bytes:
+    """The state of the generator that SciPy and pandas draw from by default."""
+    return pickle.dumps(np.random.get_state(legacy=False))  # noqa: NPY002
+
+
 def _module_of(value: Any) -> str:
     """The name of a module, or of the one that a function or an object's class comes from."""
     if type(value) is ModuleType:
@@ -204,7 +229,7 @@ def _module_of(value: Any) -> str:
     return str(type(value.__self__ if is_method else value).__module__)
 
 
-def _is_record(value: Any) -> bool:
+def is_record(value: Any) -> bool:
     """Whether all of the state of `value` is in its attributes."""
     kind = type(value)
     return kind.__dictoffset__ != 0 and not issubclass(kind, Sized | functools.partial)
@@ -216,14 +241,15 @@ def _contents(value: Any) -> list[Any]:
     if kind is _Variable:
         return [value.scope.get(value.name)]
     if issubclass(kind, np.ndarray):
-        return [np.asarray(value).flat[:_MAX_ENTRIES].tobytes()]
+        array = np.asarray(value)
+        return [(array.ravel("K") if array.flags.forc else array.flat)[:_MAX_ENTRIES].tobytes()]
     if issubclass(kind, type | ModuleType):
         return list(vars(value).values())
     if issubclass(kind, list | tuple | dict | Set | deque) and len(value) > _MAX_ENTRIES:
         return [str(len(value)).encode()]
     with contextlib.suppress(TypeError), memoryview(value) as buffer:
         return [buffer.nbytes.to_bytes(8) + buffer.cast("B")[: 8 * _MAX_ENTRIES].tobytes()]
-    return list(attributes(value).values()) if _is_record(value) else gc.get_referents(value)
+    return list(attributes(value).values()) if is_record(value) else gc.get_referents(value)
 
 
 def _are_same(before: list[Any], after: list[Any]) -> bool:

@@ -11,7 +11,7 @@ from types import CodeType, FunctionType
 from typing import Any, NoReturn, TypeAlias
 
 from mcstat._compiler.effects import Watch
-from mcstat._compiler.new_arrays import MAKER_NAMES, with_traced_arrays
+from mcstat._compiler.namespace import copy_for
 from mcstat._compiler.refusal import Place, Refusal, Untraceable
 from mcstat._compiler.trace import Trace
 
@@ -82,13 +82,12 @@ Watches: TypeAlias = dict[UserFunction, Watch]
 class Tracer:
     """Runs code on the arrays of `trace`, and blames a refusal on the user's function that ran."""
 
-    def __init__(self, trace: Trace, watches: Watches) -> None:
+    def __init__(self, trace: Trace, copied: Watches) -> None:
+        """The functions in `copied` are traced as the copies of namespace.py."""
         self.trace = trace
         self.count_was_read = False  # A user's function has seen the number of samples.
         self._copies = {
-            user: with_traced_arrays(user.function, trace)
-            for user, watch in watches.items()
-            if watch.names & MAKER_NAMES
+            user: copy_for(trace, user.function, watch) for user, watch in copied.items()
         }
 
     def run(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:

@@ -11,9 +11,9 @@ from mcstat._compiler.array import (
     FLOAT,
     Traced,
     as_constant,
-    as_traced,
     check_dtype,
     first_traced,
+    one_sample,
     rule_for,
 )
 
@@ -29,26 +29,30 @@ def einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Traced:
         raise TypeError
     trace = first_traced(operands).trace
     arrays = [each if type(each) is Traced else as_constant(trace, each) for each in operands]
-    arrays = [
-        as_traced(trace, each)
-        if type(each) is np.ndarray and trace.n_samples in each.shape
-        else each
-        for each in arrays
-    ]
     dtype = check_dtype(trace, np.result_type(*(each.dtype for each in arrays)))
-    arrays = [each.astype(dtype, copy=False) for each in arrays]
     terms, kept = _parse(subscripts, [each.ndim for each in arrays])
     if any(len(set(term)) < len(term) for term in terms):
         raise TypeError
     summed = "".join(sorted(set("".join(terms)) - set(kept)))
+    for k, array in enumerate(arrays):
+        if type(array) is np.ndarray and trace.n_samples in array.shape:
+            # A constant that was repeated for each sample
+            first, axis = one_sample(trace, array)
+            if terms[k][axis] not in "".join(terms[:k] + terms[k + 1 :]):
+                raise TypeError
+            array, terms[k] = first.squeeze(axis), terms[k].replace(terms[k][axis], "")
+        arrays[k] = array.astype(dtype, copy=False)
     if len(arrays) == 2 and len(summed) == 1:
         for k in (0, 1):
             if product := _large_product(arrays[k], terms[k], arrays[1 - k], terms[1 - k], summed):
                 return _aligned(*product, kept)
     factors = [_aligned(*pair, kept + summed) for pair in zip(arrays, terms, strict=True)]
     entries = functools.reduce(np.multiply, factors)
-    axes = tuple(range(len(kept), len(kept + summed)))
-    return np.add.reduce(entries, axes, entries.dtype) if summed else entries
+    if not summed:
+        return entries
+    total = np.add.reduce(entries, tuple(range(len(kept), len(kept + summed))), dtype)
+    trace.unordered_sums.append((entries.nodes, total.nodes))
+    return total
 
 
 def _parse(subscripts: str, ndims: list[int]) -> tuple[list[str], str]:
@@ -101,6 +105,11 @@ def _dot(x: Any, y: Any) -> Traced:
     if np.ndim(y) > 2:
         raise TypeError
     return _matmul(x, y) if np.ndim(x) and np.ndim(y) else np.multiply(x, y)
+
+
+@rule_for(np.inner)
+def _inner(x: Any, y: Any) -> Traced:
+    return _dot(x, np.transpose(y))
 
 
 @rule_for(np.outer)

@@ -21,8 +21,8 @@ def explanation(
         threads += ", but part of the work runs in Python on one"
     lines = [title, *(f"  {name}: {value}" for name, value in facts.items())]
     lines.append(f"  threads: {threads}")
-    for name in dict.fromkeys(outcome.name for outcome in outcomes):
-        refusals = dict.fromkeys(each.refusal for each in outcomes if each.name == name)
+    for user in dict.fromkeys(outcome.user for outcome in outcomes):
+        refusals = dict.fromkeys(each.refusal for each in outcomes if each.user is user)
         reasons = [f"not compiled. It runs in NumPy, because {why}" for why in refusals if why]
-        lines += [f"  {name}: {fate}" for fate in reasons or ["compiled"]]
+        lines += [f"  {user.name}: {fate}" for fate in reasons or ["compiled"]]
     return "\n".join(lines)

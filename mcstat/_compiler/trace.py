@@ -80,6 +80,8 @@ class Trace:
         self.tables: list[Table] = []
         self.products: list[MatrixProduct] = []
         self.guards: list[IntArray] = []  # NumPy takes over a tile in which one is not finite.
+        # The terms and the results of the sums in matrix products, whose order in NumPy is unknown
+        self.unordered_sums: list[tuple[IntArray, IntArray]] = []
         self.n_numbers = 0
         self.n_count_reads = 0  # how often an array was asked for its number of samples
         # The first refusal. It stands even if the user's code or NumPy's catches it.
@@ -150,6 +152,8 @@ class Trace:
         outputs = self.graph.inputs((*nodes.shape[:-1], len(matrix)))
         self.products.append(MatrixProduct(matrix, inputs, outputs))
         self.guards.append(inputs)  # The kernel skips zeros, where NumPy would spread a NaN.
+        fraction = self.graph.constant((matrix % 1).max())  # 0 if the matrix is whole
+        self.unordered_sums.append((np.append(inputs, fraction), outputs))
         return outputs
 
     def fingerprint(self) -> list[bytes]:

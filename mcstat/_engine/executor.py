@@ -74,7 +74,16 @@ class Executor:
             run_tiles(stages, slots, tiles, first, stop, key, workspace, n_threads)
 
         def run_in_scratch(stages: list) -> None:
-            run_compiled(stages, self._reserve_scratch(n_threads))
+            scratch = self._reserve_scratch(n_threads)
+            try:
+                run_compiled(stages, scratch)
+            except Exception as error:
+                fault = error
+            else:
+                return
+            if n_threads > 1:  # Threads meet errors in any order. One alone meets the first.
+                run_tiles(stages, slots, tiles, first, stop, key, scratch, 1)
+            raise fault
 
         stages: list = [*self._stages, *sinks]
         if self._compiled:

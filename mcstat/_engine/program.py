@@ -107,7 +107,8 @@ class Program:
     method. `compiled_work` is the true work of the compiled ones, and `compiled_size` their nodes.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_probe: bool = False) -> None:
+        self.is_probe = is_probe  # It runs on too few samples to repay a trace.
         self.stages: list[Stage | PythonStage] = []
         self.n_rows = 0
         self.cost = self.compiled_work = 0.0

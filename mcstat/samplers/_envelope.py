@@ -19,7 +19,6 @@ from mcstat._engine.tiles import Span
 from mcstat._engine.user_function import check_result
 from mcstat._errors import EvaluationError, NotApplicableError
 from mcstat._kernels.random import trials
-from mcstat._settings import config_context
 from mcstat._typing import FloatArray, Rows
 from mcstat._validation import check_callable, describe
 from mcstat.generators._resolve import resolve_points
@@ -52,7 +51,7 @@ class _PythonDensity:
 
     def __init__(self, name: str, pdf: Any, proposal: Law) -> None:
         self._pdf, self._is_log = UserFunction(name, check_callable(name, pdf)), name == "logpdf"
-        program = Program()
+        program = Program(is_probe=True)
         rows = _keep_inside(program, proposal, proposal.draw(program, resolve_points("pseudo")))
         self._examples = collect(program, [rows], Span.of(_N_EXAMPLES), n_threads=1)[0].T
 
@@ -121,8 +120,7 @@ class Envelope(Trial):
             if is_native(pdf)
             else _PythonDensity(name, pdf, proposal)
         )
-        with config_context(compile="never"):  # Its many small programs do not repay a trace.
-            log_integral, (point, value, log_proposal) = self._search()
+        log_integral, (point, value, log_proposal) = self._search()
         log_highest = float(self._log_ratios(value, log_proposal))
         if log_highest == -math.inf:
             raise ValueError(
@@ -230,7 +228,7 @@ class Envelope(Trial):
 
         Many correct formulas overflow far in the tails, so NaN is a density of 0 unless `strict`.
         """
-        program = Program()
+        program = Program(is_probe=True)
         uniforms = program.apply("normal_cdf", load(program, scores))
         rows = self._emit_proposal(program, self.proposal.by_inversion(), uniforms)
         with np.errstate(all="ignore"):

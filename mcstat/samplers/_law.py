@@ -14,7 +14,6 @@ from mcstat._engine.program import NO_ROWS, Program
 from mcstat._engine.tiles import Span
 from mcstat._errors import NotApplicableError
 from mcstat._kernels.random import variates
-from mcstat._settings import config_context
 from mcstat._typing import FloatArray, Rows
 
 
@@ -134,9 +133,8 @@ class Law(ABC):
 def evaluate(emit: Callable[[Program, Rows], Rows], inputs: ArrayLike) -> FloatArray:
     """Run the stages that `emit` adds over an array whose first axis is the sample."""
     array = np.asarray(inputs, dtype=np.float64)
-    program = Program()
-    with config_context(compile="never"):  # These are small jobs, which do not repay a trace.
-        out = emit(program, load(program, array))
+    program = Program(is_probe=True)
+    out = emit(program, load(program, array))
     return collect(program, [out], Span.of(len(array)), n_threads=1)[0]
 
 

@@ -2,8 +2,10 @@
 
 import copy
 import functools
+import types
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy import zeros
 from numpy.testing import assert_allclose
@@ -64,6 +66,15 @@ np.diff(x, append=x[..., :1])
 x @ WEIGHTS + x.dot(WEIGHTS) + np.dot(WEIGHTS, x[:, 0].T)[:, None]
 x @ MATRIX + (MATRIX.T @ x[:, 0].T).T[:, None]
 np.exp(x.reshape(-1, 15) @ LARGE) @ LARGE.T + (LARGE @ x.reshape(-1, 15).T[:9]).T
+np.array([x[:, 0, 0], x[:, 1, 1]]).T + np.c_[x[:, 0, 1], x[:, 1, :1]]
+np.array([[x[:, 0, 0], np.ones(len(x))]], dtype=float).T
+np.transpose([x[:, 0, 0], x[:, 0, 1]])
+np.max([x, -x], axis=0) + np.sum([x > 0, x > 1], axis=0) + np.array([1, 2, 3]) + np.sum(WEIGHTS)
+np.trapezoid(x, [0, 1, 3, 4, 8], axis=1) + np.trapezoid(x, dx=2)[:, :3]
+np.inner(x, WEIGHTS)
+np.interp(x, pd.Series([0, 1]), pd.Series([3, 2])).sum(axis=(1, 2)) + x[:, 0] @ pd.Series(WEIGHTS)
+np.einsum("nij,nj->ni", np.broadcast_to(LARGE.T, (len(x), 9, 15)), x.reshape(-1, 15))
+((x > 1) @ [1.0, 2, 3] >= 3) + 2 * (x @ WEIGHTS > 1)
 x @ x.transpose(0, 2, 1)
 np.einsum("nij,j,ni->n", x, WEIGHTS, x[..., 0]) + np.einsum("...ij,...ij", x, x)
 np.outer(x[:, 0, 0], WEIGHTS)
@@ -137,13 +148,22 @@ class Callable:
 
     def total(self, x):
         total = np.zeros(len(x))
-        total += x[:, 0, 0]
-        total *= x[:, 1, 1]
-        return total
+        total[x[:, 0, 0] > 0] = 3
+        return total * LIBRARY.accumulator(x) + LIBRARY.masked_assignment(x)[:, 0, 0]
+
+
+LIBRARY = types.ModuleType("library")
+LIBRARY.accumulator, LIBRARY.masked_assignment = accumulator, masked_assignment
+
+
+@np.errstate(all="ignore")
+def decorated(x):
+    return accumulator(x)
 
 
 FUNCTIONS = [accumulator, masked_assignment, columns_assigned, aliases, asks_for_an_array]
 FUNCTIONS += [
+    decorated,
     copies,
     compares_functions,
     through_a_helper,
@@ -162,7 +182,9 @@ def assert_compiles_to_numpy(function):
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_a_formula(formula):
-    assert_compiles_to_numpy(eval(f"lambda x: {formula}", globals() | {"special": special}))
+    assert_compiles_to_numpy(
+        eval(f"lambda x: {formula}", globals() | {"special": special, "pd": pd})
+    )
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)

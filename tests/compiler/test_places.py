@@ -251,6 +251,15 @@ def test_a_value_that_is_not_finite_is_the_same_error_as_in_numpy(make, message,
             estimator.estimate(2**18)
 
 
+def test_an_error_names_the_same_sample_on_any_threads():
+    model, messages = SDE(100, lambda t, x: 0, lambda t, x: 8 * x**0.5), set()
+    for n_threads in (1, 4, 4, 4):
+        with pytest.raises(ValueError, match="diffusion returned nan") as caught:
+            Pricer(model, CALL, random_state=0, n_threads=n_threads).fit_estimate(2**15)
+        messages.add(str(caught.value))
+    assert len(messages) == 1
+
+
 def test_numpys_warning_comes_with_that_error_and_follows_its_settings():
     estimator = Expectation(
         lambda x: np.log(x + 4), Normal(), generator="pseudo", random_state=0, n_threads=3

@@ -76,14 +76,10 @@ def writes_to_what_may_be_a_view(x):
     return both.sum(axis=1)
 
 
-class Aliased:
-    def __call__(self, x):
-        return self.rarely_paid(x)
-
-    def rarely_paid(self, x):
-        total = other_name = np.zeros(len(x))
-        total += x > 3
-        return other_name * 2 + 0 * total
+def aliased(x):
+    total = other_name = np.repeat(0.0, len(x))
+    total += x > 3
+    return other_name * 2 + 0 * total
 
 
 @pytest.mark.parametrize(
@@ -117,8 +113,10 @@ class Aliased:
         (rare_event_over_the_count, "depends on the number of samples"),
         (branches_on_the_count, "depends on the number of samples"),
         (asks_for_the_exact_type, "its trace gives"),
+        (lambda x: (x[:, None] > TABLE / 9) @ np.full(9, 0.1) >= 0.8, "ties are unsafe"),
+        (lambda x: ((x[:, None] > TABLE) @ np.full((9, 9), 0.1))[:, 0] >= 0.3, "ties are unsafe"),
         (raises_on_overflow, "floating-point errors"),
-        (Aliased(), "by another name"),
+        (aliased, "by another name"),
         (lambda x: x + np.random.default_rng(0).normal(size=len(x)), "random numbers"),
     ],
 )
@@ -249,7 +247,7 @@ def test_a_function_with_another_side_effect_is_not_compiled(func):
 def test_what_is_no_side_effect_does_not_stop_a_function():
     class Payoff:
         def __init__(self):
-            self.rng, self.logger = np.random.default_rng(0), logging.getLogger("unused")
+            self.rng, self.log = np.random.default_rng(0), logging.getLogger("unused")
 
         @functools.cached_property
         def strikes(self):
@@ -261,7 +259,7 @@ def test_what_is_no_side_effect_does_not_stop_a_function():
         def __call__(self, x):
             columns = []
             for strike in self.strikes:
-                columns.append(np.maximum(x - strike, 0) * scale(2))
+                columns.append(np.log(2 + np.maximum(x - strike, 0)) * scale(2))
             return np.column_stack(columns)
 
     scale = functools.cache(lambda t: math.exp(-t))

@@ -8,7 +8,7 @@ from support import assert_same_bits
 
 from mcstat import Expectation, Pricer, config_context, get_config, set_config
 from mcstat.models import GBM, SDE
-from mcstat.payoffs import Asian, Vanilla
+from mcstat.payoffs import Asian, PathPayoff, Vanilla
 from mcstat.samplers import AcceptanceRejection, Normal, Uniform
 
 
@@ -113,6 +113,12 @@ def test_explain_blames_the_function_at_fault_even_where_a_run_would_raise():
     assert "Leave out np.asarray" in text
     assert "runs in Python on one" in text
     assert_same_bits(pricer.fit().estimate(256), before)
+
+
+def test_explain_has_a_line_for_each_function_of_one_name():
+    functions = lambda paths: paths.values[:, 0], lambda paths: np.sort(paths.values)[:, 0]
+    text = Pricer(GBM(100, 0, 0.2), [PathPayoff(each, [1]) for each in functions]).fit().explain()
+    assert "func: compiled\n  func: not compiled" in text
 
 
 def test_explain_follows_the_setting():

@@ -90,6 +90,14 @@ cdef class Fusion:
                     depth = self.facts[operand].depth + 1
                     self.facts[node].depth = max(self.facts[node].depth, depth)
 
+    def feeds_jump(self, nodes):
+        """Whether a comparison or a rounding depends on any of `nodes`."""
+        cdef Py_ssize_t node
+        for node in nodes.ravel().tolist():
+            if self.facts[node].is_exact:
+                return True
+        return False
+
     def schedule(self, roots):
         """The operations that `roots` need, apart from those that an earlier call returned.
 

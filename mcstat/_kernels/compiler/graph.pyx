@@ -4,6 +4,7 @@ This is compiled because a trace has thousands of nodes, and is made again for e
 """
 
 from cpython.mem cimport PyMem_Free, PyMem_Realloc
+from libc.math cimport floor
 
 from numpy import array as new_array, dtype, empty
 
@@ -113,6 +114,34 @@ cdef class Graph:
             if op == CONSTANT or own and (op == INPUT or made[k] in seen):
                 made[k] = self.append(Node(Op.COPY, [made[k], NONE, NONE], 0))
             seen.add(made[k])
+        return out
+
+    def value_kinds(self, given):
+        """For each node: 0 if it is always a whole number, 1 if it is discrete, and otherwise 2.
+
+        `given` holds these for the first nodes. Any later input counts as 2.
+        """
+        out = empty(self.size, INDEX)
+        out[:len(given)] = given
+        cdef Py_ssize_t* kind = <Py_ssize_t*> address(out)
+        cdef Py_ssize_t k, j
+        cdef Node node
+        for k in range(len(given), self.size):
+            node = self.nodes[k]
+            if node.op == INPUT:
+                kind[k] = 2
+            elif node.op == CONSTANT:
+                kind[k] = node.value != floor(node.value)
+            elif node.op in (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.RINT):
+                kind[k] = 0
+            else:
+                kind[k] = node.op not in (
+                    Op.COPY, Op.ABSOLUTE, Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.COPYSIGN,
+                    Op.MAXIMUM, Op.MINIMUM, Op.WHERE,
+                )
+                for j in range(3):
+                    if node.operands[j] != NONE:
+                        kind[k] = max(kind[k], kind[node.operands[j]])
         return out
 
     cdef Py_ssize_t operation(

@@ -9,7 +9,6 @@ from mcstat._engine.integrand import Draws
 from mcstat._engine.program import Program
 from mcstat._engine.tiles import Span
 from mcstat._record import record
-from mcstat._settings import config_context
 from mcstat._typing import FloatArray
 from mcstat.generators._pseudo import PseudoRandomSource
 from mcstat.models._core.dynamics import Dynamics
@@ -28,11 +27,10 @@ class TrialPaths:
     @classmethod
     def simulate(cls, dynamics: Dynamics, dates: FloatArray) -> Self:
         path_generator = PathGenerator.through(dynamics, dates)
-        program = Program()
+        program = Program(is_probe=True)
         uniforms = PseudoRandomSource().emit(program, path_generator.dimension)
         draws = Draws.from_uniforms(program, uniforms, path_generator.n_normals)
-        with config_context(compile="never"):  # So few paths do not repay a trace.
-            path = path_generator.emit(program, draws).at(dates)
+        path = path_generator.emit(program, draws).at(dates)
         # The count of paths differs from every other axis, so a result along the wrong one shows.
         n_paths = min({7, 11, 13} - set(path.values.shape))
         return cls(path, collect(program, path.rows, Span.of(n_paths)))
