@@ -92,10 +92,8 @@ def append_steps(
         for first in range(0, len(lengths), size):
             steps = slice(first, min(first + size, len(lengths)))
             between = times[first : steps.stop + 1]
-            stage, key = (
-                stage_for(between, steps),
-                first if reads_time else lengths[steps].tobytes(),
-            )
+            stage = stage_for(between, steps)
+            key = first if reads_time else lengths[steps].tobytes()
             if key not in known:
                 known[key] = compile_stage(stage, examples_for(between), watches)
             yield known[key], stage

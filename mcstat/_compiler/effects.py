@@ -16,7 +16,7 @@ import pickle
 import random
 import sys
 from collections import deque
-from collections.abc import Mapping, Set, Sized
+from collections.abc import Callable, Mapping, Sequence, Set, Sized
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
@@ -84,7 +84,6 @@ class Watch:
         self._namespaces: list[tuple[str, Mapping[str, Any]]] = []  # of objects and modules
         self._waiting: deque[tuple[str, Any]] = deque([("its own state", function)])
         self._n_entries = 0
-        self._random_state = _global_random_state()
         self.reached: dict[int, Any] = {}
         while self._waiting and self._n_entries < _MAX_WATCHED_ENTRIES and not self._refusal:
             label, value = self._waiting.popleft()
@@ -98,7 +97,7 @@ class Watch:
 
     def refusal(self) -> Refusal | None:
         """The reason not to compile the function, given what has changed since the watch began."""
-        found = self._refusal if _global_random_state() == self._random_state else _RANDOM
+        found = self._refusal
         for label, value, before in self._watched:
             if found is None and not _are_same(before, _contents(value)):
                 found = Refusal(
@@ -106,6 +105,17 @@ class Watch:
                     "Make it compute its result and nothing else.",
                 )
         return found and Refusal(found.reason, found.remedy, self._place)
+
+    def call(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+        """Call `function`, and also watch the generator that SciPy and pandas use by default.
+
+        That is too slow to do for every trace.
+        """
+        before = _global_random_state()
+        result = function(*arguments)
+        if _global_random_state() != before:
+            self._refusal = _RANDOM
+        return result
 
     def _visit(self, label: str, value: Any) -> None:
         """Watch `value`, and queue what can be reached through it."""
@@ -215,7 +225,6 @@ class _Variable(NamedTuple):
 
 
 def _global_random_state() -> bytes:
-    """The state of the generator that SciPy and pandas draw from by default."""
     return pickle.dumps(np.random.get_state(legacy=False))  # noqa: NPY002
 
 

@@ -36,7 +36,7 @@ class UserFunction:
         if self._was_called:
             return self.function(*arguments)
         watch = Watch(self.function)
-        result = self.function(*arguments)
+        result = watch.call(self.function, arguments)
         self.refusal, self._was_called = watch.refusal(), True
         return result
 

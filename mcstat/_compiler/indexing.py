@@ -14,7 +14,6 @@ from mcstat._compiler.array import (
     Selection,
     Traced,
     as_traced,
-    check_dtype,
     first_traced,
     rule_for,
 )
@@ -66,18 +65,27 @@ def rearrange(move: Callable[..., np.ndarray], arrays: Sequence[Any]) -> Traced:
     except (IndexError, ValueError):
         lead.refuse_samples("selects or regroups")
     grown = [k - nodes.ndim for k in range(nodes.ndim) if nodes.shape[k] != numbered.shape[k]]
-    dtype = check_dtype(lead.trace, np.result_type(*(each.dtype for each in traced)))
+    dtype = np.result_type(*{each.dtype for each in traced})
     result = lead.with_nodes(nodes, grown[0] if grown else -1, dtype)
-    if len(grown) != 1 or not np.array_equal(numbered, _number_samples(result)):
+    if len(grown) != 1 or not _is_numbered(numbered, result):
         lead.refuse_samples("selects or regroups")
     lead.trace.check_size(nodes.size)
     return result
 
 
+def _is_numbered(numbers: np.ndarray, x: Traced) -> bool:
+    expected = _number_samples(x)
+    return numbers.shape == expected.shape and numbers.tobytes() == expected.tobytes()
+
+
 def _number_samples(x: Traced) -> np.ndarray:
-    numbers = np.empty(x.shape_with(_N_NUMBERED_SAMPLES), np.int8)
-    numbers.swapaxes(x.axis, -1)[...] = range(_N_NUMBERED_SAMPLES)
-    return numbers
+    return _sample_numbers(x.shape_with(_N_NUMBERED_SAMPLES), x.axis)
+
+
+@functools.lru_cache(maxsize=32)
+def _sample_numbers(shape: tuple[int, ...], axis: int) -> np.ndarray:
+    numbers = np.arange(_N_NUMBERED_SAMPLES, dtype=np.int8).reshape(-1, *[1] * (-1 - axis))
+    return np.broadcast_to(numbers, shape)
 
 
 def _moving_axes(function: Callable[..., Any]) -> Callable[..., Traced]:

@@ -121,7 +121,7 @@ class Trace:
         self._frozen += map(_owner, arrays)
 
     def check_writable(self, nodes: IntArray) -> None:
-        if any(each is _owner(nodes) for each in self._frozen):
+        if self._frozen and any(each is _owner(nodes) for each in self._frozen):
             self.refuse(
                 "it assigns to an array, or to a reshaped form of it, that may share its memory",
                 "Assign to a copy.",
