@@ -9,13 +9,14 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from mcstat._compiler.trace import Trace
+from mcstat._compiler.trace import UFUNC_OF, Trace
 from mcstat._kernels.core.opcodes import Op
 from mcstat._typing import IntArray, Symbolic
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 
 FLOAT, INTEGER, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_)
+_QUICK_OPS = {UFUNC_OF[op]: op for op in (Op.ADD, Op.MULTIPLY, Op.MAXIMUM, Op.MINIMUM)}
 _NUMBERS_AND_LISTS = (int, float, np.generic, list, tuple)
 
 # For each function that can be followed, what does its work on traced arrays. A rule raises
@@ -45,24 +46,32 @@ class Selection(NamedTuple):
     is_flat: bool
 
 
-def _shortcut(op: Op, name: str) -> Callable[["Traced", Any], "Traced"]:
-    """The operator `name`, without NumPy's dispatch for plain cases, which are most of a trace."""
-    general, is_reflected = getattr(NDArrayOperatorsMixin, name), name.startswith("__r")
+def _quickly(op: Op, x: Any, y: Any) -> "Traced | None":
+    """`op` on floats of one shape or Python numbers, which are most of a trace. Otherwise None."""
+    lead, other = (x, y) if type(x) is Traced else (y, x)
+    trace, nodes = lead.trace, lead.nodes
+    if lead.dtype is not FLOAT or lead.selection or trace.needs_check:
+        return None
+    if type(other) is not Traced:
+        if not isinstance(other, (float, int)):
+            return None
+        others = trace.graph.constant(other)
+    elif other.trace is trace and other.axis == lead.axis and not other.selection:
+        if (others := other.nodes).shape != nodes.shape:
+            return None
+    else:
+        return None
+    operands = (nodes, others) if lead is x else (others, nodes)
+    return Traced(trace, trace.graph.apply(op, operands, nodes.shape), lead.axis)
 
-    def method(x: "Traced", y: Any) -> "Traced":
-        trace, shape = x.trace, x.nodes.shape
-        if x.dtype is not FLOAT or trace.needs_check:
-            return general(x, y)
-        if isinstance(y, float | int):
-            other: IntArray | int = trace.graph.constant(y)
-        elif type(y) is Traced and (y.nodes.shape, y.axis, y.trace) == (shape, x.axis, trace):
-            other = y.nodes
-            if x.selection or y.selection:
-                return general(x, y)
-        else:
-            return general(x, y)
-        operands = (other, x.nodes) if is_reflected else (x.nodes, other)
-        return Traced(trace, trace.graph.apply(op, operands, shape), x.axis, FLOAT, x.selection)
+
+def _operator(op: Op, *, is_reflected: bool = False) -> Callable[["Traced", Any], Any]:
+    """An operator that goes through NumPy's dispatch only if it must."""
+
+    def method(self: "Traced", other: Any) -> Any:
+        x, y = (other, self) if is_reflected else (self, other)
+        result = _quickly(op, x, y)
+        return UFUNC_OF[op](x, y) if result is None else result
 
     return method
 
@@ -131,10 +140,14 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
 
     # What follows is the interface of an array.
 
-    __add__, __radd__ = _shortcut(Op.ADD, "__add__"), _shortcut(Op.ADD, "__radd__")
-    __sub__, __rsub__ = _shortcut(Op.SUBTRACT, "__sub__"), _shortcut(Op.SUBTRACT, "__rsub__")
-    __mul__, __rmul__ = _shortcut(Op.MULTIPLY, "__mul__"), _shortcut(Op.MULTIPLY, "__rmul__")
-    __truediv__ = _shortcut(Op.DIVIDE, "__truediv__")
+    __add__, __radd__ = _operator(Op.ADD), _operator(Op.ADD, is_reflected=True)
+    __sub__, __rsub__ = _operator(Op.SUBTRACT), _operator(Op.SUBTRACT, is_reflected=True)
+    __mul__, __rmul__ = _operator(Op.MULTIPLY), _operator(Op.MULTIPLY, is_reflected=True)
+    __truediv__ = _operator(Op.DIVIDE)
+
+    def __pow__(self, exponent: Any) -> Any:
+        is_plain = type(exponent) is float and self.dtype is FLOAT and not self.trace.needs_check
+        return (RULES[np.power] if is_plain else np.power)(self, exponent)
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -209,6 +222,9 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         self._refuse_call(f"the array's {name}")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        is_plain = ufunc in _QUICK_OPS and method == "__call__" and not options
+        if is_plain and (result := _quickly(_QUICK_OPS[ufunc], *inputs)) is not None:
+            return result
         rule = RULES.get(getattr(np.ufunc, method))
         if ufunc not in RULES or rule is None:
             self._refuse_call(ufunc.__name__ + ("" if method == "__call__" else f".{method}"))

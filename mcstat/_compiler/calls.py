@@ -17,7 +17,7 @@ from mcstat._typing import FloatArray
 
 MAX_PROGRAM_NODES = 2**20  # of all the traces in one program
 # A path is traced in pieces of this many steps: few if one trace can serve many pieces.
-_STEPS_PER_SHARED_TRACE, _STEPS_PER_TRACE = 8, 32
+_STEPS_PER_SHARED_TRACE, _STEPS_PER_TRACE = 8, 64
 _STEP_DIGITS = 12  # Steps whose lengths agree to this many digits are equal but for rounding.
 
 # A compiled part of a stage, with the Python stage that it replaces.

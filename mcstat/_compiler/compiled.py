@@ -32,7 +32,7 @@ _NUMBERS_PER_NODE = 16  # A node takes about as much memory as this many entries
 
 # The work of each operation, in passes over a row.
 _WORK = np.ones(len(Op))
-_WORK[[*range(Op.SQRT, Op.LOG2), Op.DIVIDE, Op.POWER, Op.EXACT_POWER]] = 6
+_WORK[[*range(Op.SQRT, Op.LOG2), Op.DIVIDE, Op.POWER, Op.EXACT_POWER, Op.CLIPPED_POWER]] = 6
 _WORK[[*range(Op.LOG2, Op.ADD), Op.FMOD]] = 60
 
 

@@ -107,10 +107,10 @@ class Watch:
         return found and Refusal(found.reason, found.remedy, self._place)
 
     def call(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
-        """Call `function`, and also watch the generator that SciPy and pandas use by default.
-
-        That is too slow to do for every trace.
-        """
+        """Call `function`. If it may draw through SciPy or pandas, watch their generator too."""
+        packages = {_module_of(value).partition(".")[0] for value in self.reached.values()}
+        if packages.isdisjoint(NUMERICAL_LIBRARIES - {"numpy"}):
+            return function(*arguments)  # Reading the generator's state is slow.
         before = _global_random_state()
         result = function(*arguments)
         if _global_random_state() != before:

@@ -28,6 +28,7 @@ ROUNDED = [
     *(np.exp, np.log, np.expm1, np.log1p, np.cbrt, np.sin, np.cos, np.tanh, np.arctan),
     *(special.ndtr, special.erf, special.erfc, special.expit, np.power, np.logaddexp, np.hypot),
     *(lambda x, p=p: x**p for p in (-2, 0.7, 3)),
+    *(lambda x, low=low: np.maximum(x, low) ** 0.7 for low in (0, -1, 1e-8, np.nan)),
     lambda x: np.interp(x, NODES, VALUES),
 ]
 CONSTANTS = [0.0, -0.0, 1.0, -1.0, 0.1, 0.5, 2.0, 3.0, -0.3, 1e-3, 100.0]
@@ -64,6 +65,8 @@ def random_expression(rng, functions, size):
         results = [x[:, 0], x[:, 1], x[:, 2]]
         for function, operands in steps:
             arguments = [each if isinstance(each, float) else results[each] for each in operands]
+            if function in ROUNDED:  # Near a root, as of `interp`, only a backward error is small.
+                arguments[0] = disturb(arguments[0])
             results.append(disturb(function(*arguments)))
         return results[-1]
 

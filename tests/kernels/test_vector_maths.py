@@ -144,7 +144,7 @@ def test_powers(instruction_set, y):
     reach = 760 / abs(y) if abs(y) > 1.1 else 709.7  # past overflow and underflow, if any x is
     x = np.exp(np.sort(rng.uniform(-reach, reach, 4000)))
     x = np.concatenate([x[:2000] * (rng.uniform(size=2000) < 0.9), x, -x[::9], EDGES])
-    fixed = apply_every_way("power", x, instruction_set, b=y, fixed=2)
+    fixed = apply_every_way("clipped_power", x, instruction_set, a=-np.inf, b=y)
     varying = apply_every_way("power", x, instruction_set, np.full_like(x, y))
     for result in fixed, varying:
         assert_matches(result, np.power, x, y, epsilons=3 + 1.5 * abs(y))
@@ -155,14 +155,22 @@ def test_powers_of_edge_values(instruction_set):
     epsilons = 3 + 1.5 * np.fmin(np.abs(y), 2000)
     result = apply_every_way("power", x, instruction_set, y)
     assert_matches(result, np.power, x, y, epsilons=epsilons)
-    fixed = [apply("power", EDGES, instruction_set, b=b, fixed=2) for b in EDGES]
+    fixed = [apply("clipped_power", EDGES, instruction_set, a=-np.inf, b=b) for b in EDGES]
     assert_matches(np.concatenate(fixed), np.power, x, y, epsilons=epsilons)
 
 
 @pytest.mark.parametrize("y", [0.7, 3, -3, -0.5, 0])
 def test_powers_of_a_row_of_zeros(instruction_set, y):
     x = np.array([0.0, -0.0, 1.0] * 7)
-    assert_matches(apply("power", x, instruction_set, b=y, fixed=2), np.power, x, np.full(21, y))
+    assert_matches(
+        apply("clipped_power", x, instruction_set, a=-np.inf, b=y), np.power, x, np.full(21, y)
+    )
+
+
+@pytest.mark.parametrize("low", [0, 1e-8, -1])
+def test_a_power_of_a_maximum(instruction_set, low):
+    result = apply_every_way("clipped_power", EDGES, instruction_set, a=low, b=0.7)
+    assert_matches(result, np.power, np.maximum(EDGES, low), 0.7, epsilons=4)
 
 
 def test_exact_powers_and_roots(instruction_set):
@@ -171,9 +179,11 @@ def test_exact_powers_and_roots(instruction_set):
     ones = np.ones_like(EDGES)
     assert_array_equal(apply("power", ones, instruction_set, EDGES), 1)
     assert_array_equal(apply("power", EDGES, instruction_set, 0 * ones), 1)
-    assert_array_equal(apply("power", EDGES, instruction_set, b=0, fixed=2), 1)
+    assert_array_equal(apply("clipped_power", EDGES, instruction_set, a=-np.inf, b=0), 1)
     for y in -1000, -7, 13, 1000:
-        assert_array_equal(apply("power", [1, 2], instruction_set, b=y, fixed=2), [1, 2.0**y])
+        assert_array_equal(
+            apply("clipped_power", [1, 2], instruction_set, a=-np.inf, b=y), [1, 2.0**y]
+        )
     roots = np.arange(1.0, 208_064)  # all whose cubes fit in 53 bits
     for scale in 1, -(2.0**-358), 2.0**323:
         cubes = roots * roots * roots * scale**3

@@ -1,6 +1,6 @@
 """Turns a graph into a list of row operations: chooses the fused ones, and puts them in order."""
 
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 
 from numpy import dtype, empty, zeros
 
@@ -172,7 +172,18 @@ cdef class Fusion:
                 plain.operands[k], plain.numbers[k] = NONE, self.nodes[given.operands[k]].value
         if given.op == Op.POWER and self.facts[node].is_exact:
             plain.op = Op.EXACT_POWER
+        elif given.op == Op.POWER and plain.fixed == 2:
+            return self.select_power(plain.operands[0], plain.numbers[1])
         return plain
+
+    cdef Instruction select_power(self, Py_ssize_t base, double exponent) noexcept:
+        """A constant power, which takes in a maximum with a number."""
+        cdef Node node = self.nodes[base]
+        cdef double low = -INFINITY
+        if node.op == Op.MAXIMUM and self.is_fusible(base) and self.is_constant(node.operands[1]):
+            if self.nodes[node.operands[1]].value > low:  # It is not NaN.
+                base, low = node.operands[0], self.nodes[node.operands[1]].value
+        return Instruction(Op.CLIPPED_POWER, 0, [base, NONE, NONE], [low, exponent, 0])
 
     cdef Instruction select_sum(self, Py_ssize_t node) noexcept:
         cdef Term[3] terms

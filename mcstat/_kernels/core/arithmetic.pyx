@@ -7,7 +7,7 @@ from numpy import empty
 from mcstat._kernels.core cimport elementary
 from mcstat._kernels.core.interpolation cimport Table, interpolate, make_table
 from mcstat._kernels.core.opcodes cimport Op
-from mcstat._kernels.core.powers cimport cube_roots, exact_powers, fixed_powers, powers
+from mcstat._kernels.core.powers cimport clipped_powers, cube_roots, exact_powers, powers
 from mcstat._kernels.core.stage cimport MAX_WIDTH, Stage, Tile, row
 from mcstat._kernels.core.vmath cimport as_bits, at_least, at_most, normal_quantiles
 
@@ -95,8 +95,6 @@ cdef class Operations(Stage):
                 run_fused(op, a, b, c, rows[0], rows[1], rows[2], out, n)
             elif op == Op.WHERE:
                 choose(rows[0], rows[1], rows[2], out, n)
-            elif op == Op.POWER and fixed & 2:
-                fixed_powers(rows[0], b, out, n)
             elif op == Op.EXACT_POWER:
                 exact_powers(rows[0], rows[1], rows[0] if fixed & 2 else rows[1], out, n)
             elif op >= Op.ADD:
@@ -251,6 +249,8 @@ cdef void run_fused(
     if op == Op.CLIP:
         for i in range(n):
             out[i] = at_most(at_least(x[i], a), b)
+    elif op == Op.CLIPPED_POWER:
+        clipped_powers(x, a, b, out, n)
     elif op == Op.AFFINE:
         for i in range(n):
             out[i] = a * x[i] + c

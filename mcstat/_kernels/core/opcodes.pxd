@@ -50,6 +50,7 @@ cpdef enum Op:
 
     # Several of the above in one pass. Sums go from left to right.
     CLIP  # min(max(x, a), b)
+    CLIPPED_POWER  # max(x, a) ** b
     AFFINE  # a x + c
     WEIGHTED_SUM  # a x + b y + c
     WEIGHTED_SUM_OF_THREE  # a x + b y + c z

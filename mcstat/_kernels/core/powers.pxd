@@ -13,16 +13,17 @@ from mcstat._kernels.core.vmath cimport as_bits, at_least, from_bits, power_of_t
 
 
 cdef inline uint64_t binary_logs(
-    const double* x, double limit, double* k, double* log_m, Py_ssize_t n
+    const double* x, double low, double limit, double* k, double* log_m, Py_ssize_t n
 ) noexcept nogil:
-    # log2(x) = k + log_m. For x that is not a positive normal number, |k| is 1022 or more.
-    # Returns the union of the bits of each x whose |k| reaches `limit`. A zero adds none.
-    cdef double m
+    # log2(max(x, low)) = k + log_m. For x that is not a positive normal number, |k| is 1022 or
+    # more. Returns the union of the bits of each x whose |k| reaches `limit`. A zero adds none.
+    cdef double base, m
     cdef uint64_t unusual = 0
     cdef Py_ssize_t i
     for i in range(n):
-        k[i] = split_exponent(x[i], &m)
-        unusual |= as_bits(0.0 if fabs(k[i]) < limit else x[i])
+        base = at_least(x[i], low)
+        k[i] = split_exponent(base, &m)
+        unusual |= as_bits(0.0 if fabs(k[i]) < limit else base)
         log_m[i] = (m - 1.0) / (m + 1.0)
     for i in range(n):
         log_m[i] *= log2_ratio(log_m[i] * log_m[i])
@@ -39,26 +40,29 @@ cdef inline double split_power(double y, double k, double log_m, double* scale) 
     return ((head * k - (shifted - shift)) + (y - head) * k) + y * log_m
 
 
-cdef inline void fixed_powers(const double* x, double y, double* out, Py_ssize_t n) noexcept nogil:
+cdef inline void clipped_powers(
+    const double* x, double low, double y, double* out, Py_ssize_t n
+) noexcept nogil:
+    # max(x, low)^y, since models guard their powers so, and here that costs almost nothing.
     cdef double[MAX_WIDTH] k, scales, rest
     # While |k| is under this, both x and its power are normal numbers.
     cdef double limit = 1020.0 / at_least(fabs(y), 1.0) - 0.5
     cdef double at_zero = 0.0 if y > 0.0 else INFINITY if y < 0.0 else pow(0.0, y)
     cdef double scale
-    cdef uint64_t unusual = binary_logs(x, limit, k, rest, n)
+    cdef uint64_t unusual = binary_logs(x, low, limit, k, rest, n)
     cdef Py_ssize_t i
     if y != floor(y):  # Then the sign of a zero does not matter.
         unusual <<= 1
     unusual |= not limit > 0.0  # y is so large that even a zero needs the C library.
     for i in range(n):
         rest[i] = split_power(y, k[i], rest[i], &scale)
-        scales[i] = at_zero if x[i] == 0.0 else scale
+        scales[i] = at_zero if at_least(x[i], low) == 0.0 else scale
     cdef double* result = &rest[0] if unusual else out
     for i in range(n):
         result[i] = scales[i] * half_exp2(rest[i])
     if unusual:
         for i in range(n):
-            out[i] = result[i] if fabs(k[i]) < limit else pow(x[i], y)
+            out[i] = result[i] if fabs(k[i]) < limit else pow(at_least(x[i], low), y)
 
 
 cdef inline void powers(const double* x, const double* y, double* out, Py_ssize_t n) noexcept nogil:
@@ -66,7 +70,7 @@ cdef inline void powers(const double* x, const double* y, double* out, Py_ssize_
     cdef double power, size
     cdef uint64_t unusual = 0
     cdef Py_ssize_t i
-    binary_logs(x, INFINITY, k, rest, n)
+    binary_logs(x, -INFINITY, INFINITY, k, rest, n)
     for i in range(n):
         # `known` is 1 where x and its power are normal numbers, 0 for +0 to a positive power, and
         # NaN where the C library must serve.
