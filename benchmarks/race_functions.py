@@ -10,7 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from race import Contender, near, race
+from race import Contender, near, race, time_in_turns
 from race_overheads import ASIAN, CALL
 
 from mcstat import Pricer, config_context
@@ -135,7 +135,7 @@ def two_threads() -> None:
         race("Threads, on CEV", "ns a step", contenders, ROUNDS)
 
 
-def tracing(n_paths: int = 64, n_calls: int = 20) -> None:
+def tracing(n_paths: int = 64, n_calls: int = 4) -> None:
     """With so few paths, the time is nearly all overhead."""
 
     def contender(name: str, problem: tuple, truth: float, compile: str = "auto") -> Contender:
@@ -154,7 +154,10 @@ def tracing(n_paths: int = 64, n_calls: int = 20) -> None:
         ("CEV that reads t", (CEV_IN_TIME, AT_THE_MONEY), CALL),
     ]:
         contenders += [contender(name, *case), contender("  in NumPy", *case, "never")]
-    race("Tracing: a call with 64 steps and 64 paths, construction to result", "ms", contenders)
+    print("\nTracing: a call with 64 steps and 64 paths, construction to result")
+    for each, times in zip(contenders, time_in_turns(contenders, 4 * ROUNDS), strict=True):
+        best, median = 1e3 * min(times), 1e3 * statistics.median(times)
+        print(f"  {each.name:<34}{best:9.2f} ms at best, {median:.2f} in the median")
 
 
 def functions() -> None:

@@ -7,6 +7,9 @@ from sklearn.exceptions import NotFittedError
 from support import assert_same_bits
 
 from mcstat import Expectation, Pricer, config_context, get_config, set_config
+from mcstat._compiler import calls
+from mcstat._compiler.compiled import compile_stage
+from mcstat._compiler.refusal import Refusal, Untraceable
 from mcstat.models import GBM, SDE
 from mcstat.payoffs import Asian, PathPayoff, Vanilla
 from mcstat.samplers import AcceptanceRejection, Normal, Uniform
@@ -64,23 +67,21 @@ def test_the_setting_reaches_workers(backend):
         assert estimator.fit_estimate(2**19).value == pytest.approx(1.5, abs=1e-6)
 
 
-def test_a_worker_that_cannot_compile_still_runs_the_right_samples():
-    main = threading.current_thread()
-    is_main = lambda: threading.current_thread() is main  # noqa: E731
+def test_a_worker_that_cannot_compile_still_runs_the_right_samples(monkeypatch):
+    def func(x):  # Compiled, it keeps twice as many rows as its input, so its tiles are narrower.
+        sums = x.cumsum(axis=1)
+        return (sums / sums[:, -1:]).mean(axis=1)
 
-    class Law:  # A class of the standard library's would be no different.
-        __module__ = "types"
-        in_main = staticmethod(is_main)
+    def refuse_on_workers(*arguments, **options):
+        if threading.current_thread() is not threading.main_thread():
+            raise Untraceable(Refusal("it is on a worker"))
+        return compile_stage(*arguments, **options)
 
-    def func(x):
-        return (x if Law.in_main() else np.asarray(x))[:, :100].cumsum(axis=1)[:, ::-1].max(axis=1)
-
-    estimator = Expectation(func, [Uniform()] * 200, generator="pseudo", random_state=0).fit()
-    assert "func: compiled" in estimator.explain()
-    alone = estimator.estimate(150_000)
+    monkeypatch.setattr(calls, "compile_stage", refuse_on_workers)
+    estimator = Expectation(func, Uniform(np.zeros(200), 1), generator="pseudo", random_state=0)
+    alone = estimator.fit_estimate(80_000)
     with joblib.parallel_config("threading", n_jobs=2):
-        shared = estimator.estimate(150_000)
-    assert shared.value == pytest.approx(alone.value, rel=1e-13)
+        assert estimator.estimate(80_000).value == pytest.approx(alone.value, rel=1e-13)
 
 
 def test_explain_lists_the_run():
