@@ -67,17 +67,19 @@ def test_the_setting_reaches_workers(backend):
         assert estimator.fit_estimate(2**19).value == pytest.approx(1.5, abs=1e-6)
 
 
-def test_a_worker_that_cannot_compile_still_runs_the_right_samples(monkeypatch):
+def test_a_worker_that_alone_compiles_still_runs_the_right_samples(monkeypatch):
     def func(x):  # Compiled, it keeps twice as many rows as its input, so its tiles are narrower.
         sums = x.cumsum(axis=1)
         return (sums / sums[:, -1:]).mean(axis=1)
 
-    def refuse_on_workers(*arguments, **options):
-        if threading.current_thread() is not threading.main_thread():
-            raise Untraceable(Refusal("it is on a worker"))
+    here = threading.current_thread()
+
+    def refuse_here(*arguments, **options):
+        if threading.current_thread() is here:
+            raise Untraceable(Refusal("it is not on a worker"))
         return compile_stage(*arguments, **options)
 
-    monkeypatch.setattr(calls, "compile_stage", refuse_on_workers)
+    monkeypatch.setattr(calls, "compile_stage", refuse_here)
     estimator = Expectation(func, Uniform(np.zeros(200), 1), generator="pseudo", random_state=0)
     alone = estimator.fit_estimate(80_000)
     with joblib.parallel_config("threading", n_jobs=2):

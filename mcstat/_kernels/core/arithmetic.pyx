@@ -62,8 +62,12 @@ cdef class Operations(Stage):
         self.runs_in_parts(n, in_place=True)
         # One array for all five, since each call to NumPy shows in a small run.
         settings = empty((5, *out.shape))
-        settings[0], settings[1], settings[2], settings[3], settings[4] = a, b, c, ops, fixed
         self.numbers[0] = self.keep_doubles(settings)
+        for k, given in enumerate((a, b, c, ops, fixed)):
+            if isinstance(given, (int, float)):
+                fill(given, <double*> self.numbers[0] + k * n, n)
+            else:
+                settings[k] = given
         self.numbers[1], self.numbers[2] = self.numbers[0] + n, self.numbers[0] + 2 * n
         self.ops, self.fixed = self.numbers[0] + 3 * n, self.numbers[0] + 4 * n
         if tables:
