@@ -100,13 +100,8 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         dtype: np.dtype = FLOAT,
         selection: Selection | None = None,
     ) -> None:
-        self.trace, self.nodes, self.axis, self.dtype, self.selection = (
-            trace,
-            nodes,
-            axis,
-            dtype,
-            selection,
-        )
+        self.trace, self.nodes, self.axis = trace, nodes, axis
+        self.dtype, self.selection = dtype, selection
 
     def with_nodes(
         self, nodes: IntArray, axis: int | None = None, dtype: np.dtype | None = None
@@ -135,7 +130,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     def refuse_samples(self, action: str) -> NoReturn:
         self.trace.refuse(
             f"it {action} samples",
-            "Treat all samples alike and apart: work along other axes, and choose with np.where.",
+            "No sample may depend on another. Work along other axes, and choose with np.where.",
         )
 
     # What follows is the interface of an array.

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mcstat._compiler import indexing  # noqa: F401
 from mcstat._compiler.array import (
     BOOL,
     FLOAT,

@@ -3,17 +3,19 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from mcstat._compiler.compiled import Compiled, compile_stage, require_no_effects
 from mcstat._compiler.effects import Watch
-from mcstat._compiler.function import UserFunction, Watches
+from mcstat._compiler.function import UserFunction, Watches, require_no_effects
 from mcstat._compiler.refusal import Refusal, Untraceable
 from mcstat._engine.program import Program, PythonStage
 from mcstat._settings import get_config
 from mcstat._typing import FloatArray
+
+if TYPE_CHECKING:
+    from mcstat._compiler.compiled import Compiled
 
 MAX_PROGRAM_NODES = 2**20  # of all the traces in one program
 # A path is traced in pieces of this many steps: few if one trace can serve many pieces.
@@ -21,7 +23,7 @@ _STEPS_PER_SHARED_TRACE, _STEPS_PER_TRACE = 8, 64
 _STEP_DIGITS = 12  # Steps whose lengths agree to this many digits are equal but for rounding.
 
 # A compiled part of a stage, with the Python stage that it replaces.
-Part: TypeAlias = tuple[Compiled, PythonStage]
+Part: TypeAlias = tuple["Compiled", PythonStage]
 
 
 class Outcome(NamedTuple):
@@ -54,10 +56,10 @@ def append_call(
     cost: float,
     is_log: bool = False,
 ) -> None:
-    """Append `stage`, which calls `users`. The other arguments are those of `compile_stage`."""
+    """Append `stage`, which calls `users`. The other arguments are as for `compile_stage`."""
 
     def compile_all(watches: Watches) -> Iterator[Part]:
-        yield compile_stage(stage, examples, watches, is_log=is_log), stage
+        yield _compile(stage, examples, watches, is_log=is_log), stage
 
     _append(program, stage, users, compile_all, cost)
 
@@ -95,10 +97,17 @@ def append_steps(
             stage = stage_for(between, steps)
             key = first if reads_time else lengths[steps].tobytes()
             if key not in known:
-                known[key] = compile_stage(stage, examples_for(between), watches)
+                known[key] = _compile(stage, examples_for(between), watches)
             yield known[key], stage
 
     _append(program, stage_for(times, slice(0, len(times) - 1)), users, compile_all, cost)
+
+
+def _compile(*arguments: Any, **options: Any) -> "Compiled":
+    # Imported on first use, so that a script with no function of its own does not wait for it.
+    from mcstat._compiler.compiled import compile_stage
+
+    return compile_stage(*arguments, **options)
 
 
 def _append(

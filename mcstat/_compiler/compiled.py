@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from mcstat._compiler.array import Traced, as_traced
-from mcstat._compiler.function import Tracer, Watches
+from mcstat._compiler.function import Watches, require_no_effects
 from mcstat._compiler.namespace import has_use_for_copy
 from mcstat._compiler.refusal import Refusal, Untraceable
 from mcstat._compiler.trace import MatrixProduct, Table, Trace
+from mcstat._compiler.tracer import Tracer
 from mcstat._engine.executor import collect, load
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.tiles import Span
@@ -124,11 +125,7 @@ class _OnFlatBlock:
 
 
 def compile_stage(
-    stage: PythonStage,
-    examples: Sequence[FloatArray],
-    watches: Watches,
-    *,
-    is_log: bool = False,
+    stage: PythonStage, examples: Sequence[FloatArray], watches: Watches, *, is_log: bool = False
 ) -> Compiled:
     """Compile `stage`, which calls the functions in `watches`, or raise `Untraceable`.
 
@@ -167,13 +164,6 @@ def _trace_and_compile(
         return Compiled.of(trace, outputs, guarded, inputs)
 
 
-def require_no_effects(watches: Watches) -> None:
-    for user, watch in watches.items():
-        user.refusal = user.refusal or watch.refusal()
-        if user.refusal:
-            raise Untraceable(user.refusal, user)
-
-
 def _record(trace: Trace, stage: PythonStage, copied: Watches) -> tuple[IntArray, bool]:
     """Trace `stage`. Return the nodes of its outputs, and whether a user read the sample count."""
     trace.check_size(sum(rows.size for rows in stage.inputs))
@@ -189,9 +179,8 @@ def _require_same_with_another_count(
     trace: Trace, outputs: IntArray, stage: PythonStage, copied: Watches
 ) -> None:
     is_small = stage.reads.size <= _MAX_INPUTS_FOR_LARGE_COUNT
-    with contextlib.closing(
-        Trace(_LARGE_SAMPLE_COUNT if is_small else _SMALL_SAMPLE_COUNT)
-    ) as other:
+    count = _LARGE_SAMPLE_COUNT if is_small else _SMALL_SAMPLE_COUNT
+    with contextlib.closing(Trace(count)) as other:
         is_same = np.array_equal(outputs, _record(other, stage, copied)[0])
         if not is_same or other.fingerprint() != trace.fingerprint():
             trace.refuse(

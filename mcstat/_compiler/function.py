@@ -3,19 +3,16 @@
 import dis
 import functools
 import inspect
-import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import replace
 from types import CodeType, FunctionType
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, TypeAlias
 
 from mcstat._compiler.effects import Watch
-from mcstat._compiler.namespace import copy_for
-from mcstat._compiler.refusal import Place, Refusal, Untraceable
-from mcstat._compiler.trace import Trace
+from mcstat._compiler.refusal import Refusal, Untraceable
 
-_TRACER: "ContextVar[Tracer | None]" = ContextVar("tracer", default=None)
+# While a stage is traced, what calls a user's function in its place: ``(user, arguments)``.
+TRACING_CALL: ContextVar[Callable[..., Any] | None] = ContextVar("tracing_call", default=None)
 
 
 class UserFunction:
@@ -31,8 +28,8 @@ class UserFunction:
         self._was_called = False
 
     def __call__(self, *arguments: Any) -> Any:
-        if tracer := _TRACER.get():
-            return tracer.call(self, arguments)
+        if tracing_call := TRACING_CALL.get():
+            return tracing_call(self, arguments)
         if self._was_called:
             return self.function(*arguments)
         watch = Watch(self.function)
@@ -79,48 +76,9 @@ def _as_tuple(names: Any) -> tuple[Any, ...]:
 Watches: TypeAlias = dict[UserFunction, Watch]
 
 
-class Tracer:
-    """Runs code on the arrays of `trace`, and blames a refusal on the user's function that ran."""
-
-    def __init__(self, trace: Trace, copied: Watches) -> None:
-        """The functions in `copied` are traced as the copies of namespace.py."""
-        self.trace = trace
-        self.count_was_read = False  # A user's function has seen the number of samples.
-        self._copies = {
-            user: copy_for(trace, user.function, watch) for user, watch in copied.items()
-        }
-
-    def run(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
-        """Call a function of ours, which may call users' functions."""
-        return self._call(function, arguments, None)
-
-    def call(self, user: UserFunction, arguments: Sequence[Any]) -> Any:
-        before = self.trace.n_count_reads
-        result = self._call(self._copies.get(user, user.function), arguments, user)
-        self.count_was_read |= self.trace.n_count_reads > before
-        return result
-
-    def _call(self, function: Any, arguments: Sequence[Any], user: UserFunction | None) -> Any:
-        # A user's function may run estimators of its own, which are no part of this trace.
-        token = _TRACER.set(None if user else self)
-        try:
-            result = function(*arguments)
-            self.trace.check()
-        except Untraceable as error:
-            _blame(error, user)
-        except Exception as error:
-            # It has worked on real arrays.
-            reason = f"it raises {type(error).__name__} on a traced array: {error}"
-            failure = Untraceable(Refusal(reason.rstrip("."))).with_traceback(error.__traceback__)
-            _blame(self.trace.refused or failure, user)
-        finally:
-            _TRACER.reset(token)
-        return result
-
-
-def _blame(error: Untraceable, user: UserFunction | None) -> NoReturn:
-    """Raise `error` with its line, and with `user` as the culprit unless it has one."""
-    if error.culprit is None:
-        place = Place.innermost(traceback.walk_tb(error.__traceback__))
-        error.refusal, error.culprit = replace(error.refusal, place=place), user
-    raise error
+def require_no_effects(watches: Watches) -> None:
+    """Refuse a function with a side effect, now and from now on."""
+    for user, watch in watches.items():
+        user.refusal = user.refusal or watch.refusal()
+        if user.refusal:
+            raise Untraceable(user.refusal, user)

@@ -7,7 +7,6 @@ from sklearn.exceptions import NotFittedError
 from support import assert_same_bits
 
 from mcstat import Expectation, Pricer, config_context, get_config, set_config
-from mcstat._compiler import calls
 from mcstat._compiler.compiled import compile_stage
 from mcstat._compiler.refusal import Refusal, Untraceable
 from mcstat.models import GBM, SDE
@@ -79,7 +78,7 @@ def test_a_worker_that_alone_compiles_still_runs_the_right_samples(monkeypatch):
             raise Untraceable(Refusal("it is not on a worker"))
         return compile_stage(*arguments, **options)
 
-    monkeypatch.setattr(calls, "compile_stage", refuse_here)
+    monkeypatch.setattr("mcstat._compiler.compiled.compile_stage", refuse_here)
     estimator = Expectation(func, Uniform(np.zeros(200), 1), generator="pseudo", random_state=0)
     alone = estimator.fit_estimate(80_000)
     with joblib.parallel_config("threading", n_jobs=2):
