@@ -88,3 +88,4 @@ def test_a_plain_price_loads_only_the_parts_that_it_needs():
     loaded = set(subprocess.check_output([sys.executable, "-P", "-c", script], text=True).split())
     assert "mcstat.payoffs" in loaded
     assert not loaded & {"mcstat.samplers", "mcstat.variance_reduction", "mcstat.exercise"}
+    assert "mcstat._compiler.tracer" not in loaded

@@ -29,7 +29,7 @@ class AcceptanceRejection(Sampler):
     ----------
     pdf : callable, scipy.LowLevelCallable or numba cfunc, or None
         The target density, which need not be normalised. It is restricted to the proposal's
-        support. A Python function takes a block of points, of shape (n,) or (n, d), and returns
+        support. A NumPy function takes a block of points, of shape (n,) or (n, d), and returns
         shape (n,). A native one takes one point, as ``double (double)`` or
         ``double (int, double *)`` with an optional last ``void *``, and runs on many threads at
         once.
