@@ -119,7 +119,7 @@ def _append(
 ) -> None:
     """Append all the compiled parts of `stage`, or else `stage` itself."""
     program.calls_user = True
-    parts = None if program.is_probe else _attempt(program, users, compile_all)
+    parts = _attempt(program, users, compile_all) if program.traces else None
     if parts is None:
         program.append(stage, cost=cost)
         return

@@ -105,10 +105,11 @@ class Program:
 
     A user's function counts a fixed cost, compiled or not, so that compiling changes no choice of
     method. `compiled_work` is the true work of the compiled ones, and `compiled_size` their nodes.
+    A program with too few samples to repay a trace, such as a probe, sets `traces` to False.
     """
 
-    def __init__(self, *, is_probe: bool = False) -> None:
-        self.is_probe = is_probe  # It runs on too few samples to repay a trace.
+    def __init__(self, *, traces: bool = True) -> None:
+        self.traces = traces
         self.stages: list[Stage | PythonStage] = []
         self.n_rows = 0
         self.cost = self.compiled_work = 0.0

@@ -100,7 +100,7 @@ class GreekProblem:
 
         The pilot has a fixed seed and draws of its own, so tuning a method on it adds no bias.
         """
-        program = Program(is_probe=True)
+        program = Program(traces=False)
         uniforms = PseudoRandomSource().emit(
             program, self.path_generator.n_normals + self.n_uniforms
         )

@@ -74,7 +74,7 @@ def _is_forward(problem: GreekProblem) -> bool:
         claim.traits.lipschitz is None for claim in problem.claims
     ):
         return False
-    program, dynamics = Program(is_probe=True), problem.dynamics
+    program, dynamics = Program(traces=False), problem.dynamics
     starts = problem.path_generator.nodes[:-1]
     if not starts.size:
         return True

@@ -51,7 +51,7 @@ class _PythonDensity:
 
     def __init__(self, name: str, pdf: Any, proposal: Law) -> None:
         self._pdf, self._is_log = UserFunction(name, check_callable(name, pdf)), name == "logpdf"
-        program = Program(is_probe=True)
+        program = Program(traces=False)
         rows = _keep_inside(program, proposal, proposal.draw(program, resolve_points("pseudo")))
         self._examples = collect(program, [rows], Span.of(_N_EXAMPLES), n_threads=1)[0].T
 
@@ -228,7 +228,7 @@ class Envelope(Trial):
 
         Many correct formulas overflow far in the tails, so NaN is a density of 0 unless `strict`.
         """
-        program = Program(is_probe=True)
+        program = Program(traces=False)
         uniforms = program.apply("normal_cdf", load(program, scores))
         rows = self._emit_proposal(program, self.proposal.by_inversion(), uniforms)
         with np.errstate(all="ignore"):

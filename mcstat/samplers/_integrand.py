@@ -36,7 +36,7 @@ class SampleFunction:
     def __init__(self, name: str, func: Callable[[FloatArray], ArrayLike], law: Law) -> None:
         self.name = name
         self.func = UserFunction(name, check_callable(name, func))
-        program = Program(is_probe=True)
+        program = Program(traces=False)
         rows = law.draw(program, PseudoRandomSource())
         # An unusual count, so that the sample axis is not taken for one of coordinates or outputs.
         span = Span.of(41 if law.shape == (37,) else 37)

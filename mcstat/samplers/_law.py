@@ -133,7 +133,7 @@ class Law(ABC):
 def evaluate(emit: Callable[[Program, Rows], Rows], inputs: ArrayLike) -> FloatArray:
     """Run the stages that `emit` adds over an array whose first axis is the sample."""
     array = np.asarray(inputs, dtype=np.float64)
-    program = Program(is_probe=True)
+    program = Program(traces=False)
     out = emit(program, load(program, array))
     return collect(program, [out], Span.of(len(array)), n_threads=1)[0]
 

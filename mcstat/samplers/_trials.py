@@ -40,7 +40,7 @@ class Trial(ABC):
     def emit_until_accepted(self, program: Program, seed: Rows) -> Rows:
         """Add the loop of trials, and return new rows that hold the accepted proposal."""
         out = program.allocate(self.shape)
-        trial = Program(is_probe=program.is_probe)
+        trial = Program(traces=program.traces)
         counters = trial.allocate()
         proposal, margin = self._emit_at(trial, counters)
         cost = trial.cost / self.acceptance_rate

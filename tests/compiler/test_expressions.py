@@ -26,7 +26,7 @@ EXACT = [
 ]
 ROUNDED = [
     *(np.exp, np.log, np.expm1, np.log1p, np.cbrt, np.sin, np.cos, np.tanh, np.arctan),
-    *(special.ndtr, special.erf, special.erfc, special.expit, np.power, np.logaddexp, np.hypot),
+    *(special.ndtr, special.erf, special.erfc, special.expit, operator.pow, np.logaddexp, np.hypot),
     *(lambda x, p=p: x**p for p in (-2, 0.7, 3)),
     *(lambda x, low=low: np.maximum(x, low) ** 0.7 for low in (0, -1, 1e-8, np.nan)),
     lambda x: np.interp(x, NODES, VALUES),

@@ -72,7 +72,7 @@ def _probe_diagonals(integrand: Integrand) -> FloatArray:
 def _along_diagonals(integrand: Integrand) -> FloatArray:
     n_strata, n_lines = integrand.n_strata, 1 if integrand.dimension < 2 else 2
     n = max(_DIAGONAL_POINTS // n_strata, _MIN_POINTS_PER_STRATUM)
-    program = Program(is_probe=True)
+    program = Program(traces=False)
     scores, uniforms = load(program, _diagonals(n))
     parity = np.arange(integrand.dimension) % 2
     draws = Draws(

@@ -186,7 +186,7 @@ def _along_lines(
         own[1, lines, :, _N_LINES + chosen] = -ends - starts
         first += n_vectors
 
-    program, table = Program(is_probe=True), coefficients.reshape(-1, coefficients.shape[-1])
+    program, table = Program(traces=False), coefficients.reshape(-1, coefficients.shape[-1])
     rows = program.linear(np.vstack([origins, vectors]).T, load(program, table))
     normals, others = rows[: integrand.n_normals], rows[integrand.n_normals :]
     if others.size:

@@ -132,7 +132,7 @@ class Induction:
 
     def step_back(self, date: int, continuation: Continuation | None) -> None:
         """Decide `date` on every path, and discount `held` to the date before."""
-        program = Program()
+        program = Program(traces=False)  # The regressor has just been fitted on NumPy's features.
         inputs, held, selected, value = self._emit_date(date, program)
         fitted = if_waiting = held
         if continuation is not None and (self.problem.is_open(date) or not self.spec.realised):

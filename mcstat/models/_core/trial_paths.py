@@ -27,7 +27,7 @@ class TrialPaths:
     @classmethod
     def simulate(cls, dynamics: Dynamics, dates: FloatArray) -> Self:
         path_generator = PathGenerator.through(dynamics, dates)
-        program = Program(is_probe=True)
+        program = Program(traces=False)
         uniforms = PseudoRandomSource().emit(program, path_generator.dimension)
         draws = Draws.from_uniforms(program, uniforms, path_generator.n_normals)
         path = path_generator.emit(program, draws).at(dates)
