@@ -139,7 +139,7 @@ class Watch:
             self._refusal = _RANDOM
         elif kind is np.errstate and "raise" in gc.get_referents(value):
             self._refusal = _RAISES
-        elif issubclass(kind, np.ndarray):
+        elif issubclass(kind, np.ndarray) or hasattr(kind, "to_numpy"):
             self._watch(label, value)
         elif hasattr(kind, "cache_info"):  # Filling a cache changes no result.
             self._waiting.append((label, value.__wrapped__))
@@ -252,6 +252,9 @@ def _contents(value: Any) -> list[Any]:
     if issubclass(kind, np.ndarray):
         array = np.asarray(value)
         return [(array.ravel("K") if array.flags.forc else array.flat)[:_MAX_ENTRIES].tobytes()]
+    if hasattr(kind, "to_numpy"):  # pandas
+        entries = value.to_numpy().tolist() if np.prod(value.shape) <= _MAX_ENTRIES else None
+        return [repr((value.shape, entries)).encode()]
     if issubclass(kind, type | ModuleType):
         return list(vars(value).values())
     if issubclass(kind, list | tuple | dict | Set | deque) and len(value) > _MAX_ENTRIES:

@@ -184,6 +184,8 @@ def _call(ufunc: np.ufunc, *inputs: Any, out: Any = None, where: Any = True) -> 
     if out is None and where is True:
         return result
     (target,) = out
+    if where is not True and target.dtype != result.dtype:
+        raise TypeError  # NumPy then converts the entries that it skips, too.
     trace = first_traced((target, result, where)).trace
     if type(target) is not Traced and target.base is not None:
         np.asarray(result)  # This refuses: the view's base would keep its old values.

@@ -16,6 +16,7 @@ import types
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 from support import assert_agrees, assert_same_bits
@@ -164,6 +165,12 @@ def counters():
         counts[0] += len(x)
         return x
 
+    table = pd.Series({"n": 0})
+
+    def in_a_table(x):
+        table["n"] += len(x)
+        return x
+
     def with_argument(sizes, x):
         sizes.append(len(x))
         return x
@@ -185,6 +192,7 @@ def counters():
     yield in_a_cell, lambda: count
     yield np.errstate(all="ignore")(in_a_cell), lambda: count
     yield in_an_array, lambda: counts[0]
+    yield in_a_table, lambda: table["n"]
     yield lambda x: kept.append(x) or x, lambda: len(np.concatenate(kept))
     yield lambda x: tally.update(n=len(x)) or x, lambda: tally["n"]
     yield lambda x: state.inner["sizes"].append(len(x)) or x, lambda: sum(state.inner["sizes"])
