@@ -87,16 +87,16 @@ class FeatureFunction:
     `examples` are some of that date's states (n_state, n), and whether each is wanted (n,).
     """
 
-    function: UserFunction
+    user: UserFunction
     examples: tuple[FloatArray, FloatArray]
 
     def __call__(self, states: FloatArray) -> Any:
-        return self.function(states)
+        return self.user(states)
 
     def emit(self, program: Program, states: Rows, wanted: Rows, n_features: int) -> Rows:
         out = program.allocate((n_features,))
-        stage = where_wanted(functools.partial(_apply, self.function), states, wanted, out)
-        append_call(program, stage, [self.function], self.examples, cost=_FEATURE_COST * n_features)
+        stage = where_wanted(functools.partial(_apply, self.user), states, wanted, out)
+        append_call(program, stage, [self.user], self.examples, cost=_FEATURE_COST * n_features)
         return out
 
 

@@ -1,6 +1,5 @@
 """Fitted regressions as plain data. The keys are part of the stored format."""
 
-from dataclasses import replace
 from typing import Any
 
 from mcstat._compiler.function import UserFunction
@@ -29,11 +28,11 @@ def continuation_to_plain(continuation: Continuation) -> dict[str, Any]:
         return {"polynomial": polynomial, "regressor": continuation.regressor}
     assert isinstance(continuation, RegressorContinuation)
     transform = continuation.transform
+    if isinstance(transform, FeatureFunction):
+        transform = transform.user.function
     return {
         "regressor": continuation.regressor,
-        "transform": transform.function.function
-        if isinstance(transform, FeatureFunction)
-        else transform,
+        "transform": transform,
         "feature_scaling": continuation.feature_scaling.to_plain(),
         "target_scaling": continuation.target_scaling.to_plain(),
         "transform_output": continuation.transform_output,
@@ -60,21 +59,19 @@ def continuations_from_plain(
     records: list[dict[str, Any]], problem: StoppingProblem, sampling: Sampling
 ) -> list[Continuation]:
     """Each date's continuation. A function for the features gets new examples from the model."""
-    continuations = list(map(_continuation_from_plain, records))
-    functions = {
-        date: each.transform
-        for date, each in enumerate(continuations)
-        if isinstance(each, RegressorContinuation)
-        and each.transform
-        and not hasattr(getattr(each.transform, "__self__", None), "transform")
-    }
-    if functions:
-        states, values = _simulate_states(problem, sampling)
-        user = UserFunction("features", next(iter(functions.values())))
-        for date in functions:
-            transform = FeatureFunction(user, (states[:, date].T, values[:, date]))
-            continuations[date] = replace(continuations[date], transform=transform)  # type: ignore[type-var]
-    return continuations
+    dates = [date for date, plain in enumerate(records) if _is_function(plain.get("transform"))]
+    if dates:
+        records, (states, values) = list(records), _simulate_states(problem, sampling)
+        user = UserFunction("features", records[dates[0]]["transform"])
+        for date in dates:
+            examples = states[:, date].T, values[:, date]
+            records[date] = records[date] | {"transform": FeatureFunction(user, examples)}
+    return list(map(_continuation_from_plain, records))
+
+
+def _is_function(transform: Any) -> bool:
+    """Whether `transform` is the user's function, and not None or a transformer's method."""
+    return callable(transform) and not hasattr(getattr(transform, "__self__", None), "transform")
 
 
 def _simulate_states(problem: StoppingProblem, sampling: Sampling) -> list[FloatArray]:
