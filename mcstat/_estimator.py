@@ -247,7 +247,8 @@ class MonteCarloEstimator(Rebuildable, ABC):
         str
             The steps of a path, the draws for one sample, the generator, the construction, the
             variance reduction, and the workers and threads. For a function that runs in NumPy, it
-            gives the reason, its line and a remedy.
+            gives the reason, its line and a remedy. The path is that of level 0 for `Multilevel`,
+            and the one to the root of a `RandomTree`.
         """
         fitted = self._require_fitted()
         integrand, sampling = fitted.integrand, fitted.sampling

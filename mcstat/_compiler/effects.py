@@ -160,7 +160,8 @@ class Watch:
         code, scope = function.__code__, function.__globals__
         self._place = self._place or Place(code.co_filename, code.co_firstlineno)
         names, variables = names_in(code), {}
-        for name in sorted(names.globals):
+        # A name that is no identifier was put there by a tool, as pytest does for assertions.
+        for name in sorted(filter(str.isidentifier, names.globals)):
             self._watch(name, _Variable(scope, name))
             variables[name] = scope.get(name, vars(builtins).get(name))
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):

@@ -274,6 +274,15 @@ def test_what_is_no_side_effect_does_not_stop_a_function():
     assert "func: compiled" in fit(Payoff()).explain()
 
 
+def test_an_assertion_on_shapes_does_not_stop_a_function():
+    def func(x):
+        assert isinstance(x, np.ndarray)
+        assert (x.ndim, x.dtype) == (1, np.float64), "pytest rewrites this to call its own code"
+        return x
+
+    assert "func: compiled" in fit(func).explain()
+
+
 def test_parameters_may_live_in_any_object():
     class Parameters:
         def __init__(self):
