@@ -50,7 +50,7 @@ def _quickly(op: Op, x: Any, y: Any) -> "Traced | None":
     """`op` on floats of one shape or Python numbers, which are most of a trace. Otherwise None."""
     lead, other = (x, y) if type(x) is Traced else (y, x)
     trace, nodes = lead.trace, lead.nodes
-    if lead.dtype is not FLOAT or lead.selection or trace.needs_check:
+    if lead.dtype is not FLOAT or lead.selection or trace.replaced:
         return None
     if type(other) is not Traced:
         if not isinstance(other, (float, int)):
@@ -141,7 +141,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
     __truediv__ = _operator(Op.DIVIDE)
 
     def __pow__(self, exponent: Any) -> Any:
-        is_plain = type(exponent) is float and self.dtype is FLOAT and not self.trace.needs_check
+        is_plain = type(exponent) is float and self.dtype is FLOAT and not self.trace.replaced
         return (RULES[np.power] if is_plain else np.power)(self, exponent)
 
     @property  # type: ignore[misc]
@@ -231,7 +231,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         return self._follow(function, RULES[function], arguments, options)
 
     def _follow(self, function: Any, rule: Any, arguments: Sequence[Any], options: Any) -> Any:
-        if self.trace.needs_check:
+        if self.trace.replaced:
             self.trace.check()
         try:
             return rule(*arguments, **options)

@@ -98,7 +98,7 @@ class Compiled:
                 offsets = np.zeros(len(matrix))
                 program.append(linear.LinearMap(matrix, offsets, rows[before], rows[after]))
                 program.compiled_work += after.size * (1 + matrix.shape[1] / 16)
-        program.cost = cost
+        program.cost = cost  # The caller counts a fixed cost, and not these rows.
         program.compiled_size += self.size
         return rows
 

@@ -166,9 +166,8 @@ class Watch:
             variables[name] = scope.get(name, vars(builtins).get(name))
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             variables |= dict.fromkeys([name], *self._watch(name, cell))
-        for name, value in (
-            variables | {name: sys.modules.get(name) for name in names.imported}
-        ).items():
+        imported = {name: sys.modules.get(name) for name in names.imported}
+        for name, value in (variables | imported).items():
             self._add_named(name, value)
         new = set()
         for name, attribute in sorted(names.attributes):

@@ -110,7 +110,7 @@ def astype(x: Traced, dtype: Any, *, copy: bool = True) -> Traced:
     if dtype == x.dtype:
         return x.copy() if copy else x
     if dtype == BOOL:
-        return operate(Op.SUBTRACT, 1, operate(Op.EQUAL, x, 0), dtype=BOOL)
+        return RULES[np.not_equal](x, 0)
     if x.dtype == FLOAT:
         return labelled(RULES[np.trunc](x), INTEGER)
     return x.with_nodes(x.nodes.copy(), dtype=dtype)

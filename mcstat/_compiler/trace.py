@@ -88,8 +88,8 @@ class Trace:
         self.refused: Untraceable | None = None
         self._frozen: list[IntArray] = []
         self._table_numbers: dict[bytes, int] = {}
-        self._replaced: tuple[weakref.ref, weakref.ref] | None = None
-        self.needs_check = False  # The next operation must call `check`.
+        # Set by `replace`. The next operation must then call `check`.
+        self.replaced: tuple[weakref.ref, weakref.ref] | None = None
 
     def refuse(self, reason: str, remedy: str = "") -> NoReturn:
         self.refused = self.refused or Untraceable(Refusal(reason, remedy))
@@ -100,16 +100,14 @@ class Trace:
         self.check()
         # Whatever is computed from it by another name now differs between samples, and is refused.
         array.flat[: array.size // 2], array.flat[array.size // 2 :] = 0, 1
-        self._replaced = weakref.ref(array), weakref.ref(stand_in)
-        self.needs_check = True
+        self.replaced = weakref.ref(array), weakref.ref(stand_in)
 
     def check(self) -> None:
         """Raise a refusal that was caught, or one for a replaced array that is still in use."""
         if self.refused:
             raise self.refused
-        if self._replaced:
-            (array, stand_in), self._replaced = self._replaced, None
-            self.needs_check = False
+        if self.replaced:
+            (array, stand_in), self.replaced = self.replaced, None
             if array() is not None or stand_in() is None:
                 self.refuse(
                     "it writes its samples into a plain array that it also uses by another name",

@@ -76,7 +76,9 @@ class InnerPaths(Stepper):
         steps, table = self.steps, _padded(starts, self.sizes.max(), seed)
         # What an inner path costs from each date, if it runs to the end.
         costs = np.cumsum([step.program.work for step in reversed(steps)])
-        program.compiled_work += cost * (costs[-1] / sum(step.program.cost for step in steps) - 1)
+        # Compiled functions add to `cost` in the proportion that they add to the steps' own.
+        compiled_work = sum(step.program.compiled_work for step in steps)
+        program.compiled_work += cost * compiled_work / sum(step.program.cost for step in steps)
         if not self.is_compiled:
             capacity = max(_POOL_DOUBLES // (len(steps) * (self.sizes.max() + 2)), _MIN_PIECE)
             simulate = functools.partial(_simulate_in_pieces, steps, n_inner, capacity, n_threads)
