@@ -6,12 +6,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from mcstat._engine.executor import Executor
+from mcstat._engine.extended_program import ExtendedProgram
 from mcstat._engine.program import Program
 from mcstat._engine.sampling import Sampling
 from mcstat._kernels.exercise import boundary
 from mcstat._typing import FloatArray, RandomStateLike, Rows
 from mcstat.exercise._base import PolicyEstimator
-from mcstat.exercise._core.extended_program import ExtendedProgram
 from mcstat.exercise._core.features import (
     automatic_features,
     features_from_plain,

@@ -5,6 +5,7 @@ counter made of that seed and the number of the trial. So a sample depends on ne
 neighbours nor the threads, and two distributions in one program are independent.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from typing import NoReturn
@@ -12,6 +13,7 @@ from typing import NoReturn
 import numpy as np
 
 from mcstat._engine.executor import Executor
+from mcstat._engine.extended_program import ExtendedProgram
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.tiles import Span
 from mcstat._errors import EvaluationError
@@ -42,7 +44,9 @@ class Trial(ABC):
         out = program.allocate(self.shape)
         trial = Program(traces=program.traces)
         counters = trial.allocate()
-        proposal, margin = self._emit_at(trial, counters)
+        uniforms = trial.allocate((self.n_uniforms,))
+        trial.append(rejection.TrialUniforms(int(counters), uniforms), cost=2 * self.n_uniforms)
+        proposal, margin = self.emit(trial, uniforms)
         cost = trial.cost / self.acceptance_rate
         program.compiled_work += trial.compiled_work / self.acceptance_rate
         program.calls_user |= trial.calls_user
@@ -54,23 +58,16 @@ class Trial(ABC):
             )
         else:
             batch = math.ceil(_MAX_PYTHON_BATCH * min(16 * self.acceptance_rate, 1))
-            program.append(
-                PythonStage(self._loop_in_python, (seed.reshape(()),), out, batch), cost=cost
-            )
+            loop = functools.partial(self._loop_in_python, trial, counters, proposal, margin)
+            program.append(PythonStage(loop, (seed.reshape(()),), out, batch), cost=cost)
         return out
 
-    def _emit_at(self, program: Program, counters: Rows) -> tuple[Rows, Rows]:
-        uniforms = program.allocate((self.n_uniforms,))
-        program.append(rejection.TrialUniforms(int(counters), uniforms), cost=2 * self.n_uniforms)
-        return self.emit(program, uniforms)
-
-    def _loop_in_python(self, seeds: FloatArray) -> FloatArray:
+    def _loop_in_python(
+        self, trial: Program, counters: Rows, proposal: Rows, margin: Rows, seeds: FloatArray
+    ) -> FloatArray:
         """The kernel's loop, with the same result, for a trial that has a Python stage."""
-        program = Program()
-        counters = program.allocate()
         pending = rejection.PendingSamples(seeds, int(counters))
-        program.append(pending)
-        proposal, margin = self._emit_at(program, counters)
+        program = ExtendedProgram(trial, first=[pending])
         out = np.empty((*self.shape, len(seeds)))
         sinks = [rejection.CollectAccepted(pending, proposal, int(margin), out)]
         executor = Executor(program, np.append(proposal, margin), n_threads=1)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcstat._engine.executor import collect, load, store
+from mcstat._engine.extended_program import ExtendedProgram
 from mcstat._engine.program import NO_ROWS, Program, PythonStage
 from mcstat._engine.seeds import stream_key
 from mcstat._engine.tiles import Span
@@ -18,7 +19,6 @@ from mcstat._kernels.core import transfer
 from mcstat._kernels.core.stage import Stage
 from mcstat._kernels.exercise import duality
 from mcstat._typing import FloatArray, Rows
-from mcstat.exercise._core.extended_program import ExtendedProgram
 from mcstat.exercise._core.policy import NEVER, Evaluator
 from mcstat.exercise._core.restart import Stepper
 from mcstat.generators._pseudo import PseudoRandomSource

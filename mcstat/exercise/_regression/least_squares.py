@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstat._engine.executor import Executor
+from mcstat._engine.extended_program import ExtendedProgram
 from mcstat._engine.program import Program
 from mcstat._kernels.exercise import one_factor, regression
 from mcstat._typing import FloatArray, IntArray, Rows
-from mcstat.exercise._core.extended_program import ExtendedProgram
 from mcstat.exercise._core.features import N_LEADING
 from mcstat.exercise._core.training import tile_table
 

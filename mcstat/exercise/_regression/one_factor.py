@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcstat._engine.executor import Executor
+from mcstat._engine.extended_program import ExtendedProgram
 from mcstat._engine.program import NO_ROWS, Program
 from mcstat._kernels.core.stage import Stage
 from mcstat._kernels.exercise import one_factor
 from mcstat._typing import FloatArray
-from mcstat.exercise._core.extended_program import ExtendedProgram
 from mcstat.exercise._core.training import tile_table
 from mcstat.exercise._regression.continuation import (
     MIN_PILOT_SELECTED,

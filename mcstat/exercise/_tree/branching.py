@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcstat._engine.executor import collect, store
+from mcstat._engine.extended_program import ExtendedProgram
 from mcstat._engine.integrand import Draws, Traits
 from mcstat._engine.program import Program, PythonStage
 from mcstat._engine.seeds import stream_key
@@ -20,7 +21,6 @@ from mcstat._engine.tiles import Span
 from mcstat._kernels.exercise import stopping, tree
 from mcstat._kernels.random import philox
 from mcstat._typing import FloatArray, Rows
-from mcstat.exercise._core.extended_program import ExtendedProgram
 from mcstat.exercise._core.path_sets import path_template
 from mcstat.exercise._core.policy import NEVER
 from mcstat.exercise._core.problem import Observed, StoppingProblem
