@@ -117,8 +117,7 @@ class MultivariateTLaw(Law):
     def emit(self, program: Program, draws: Draws) -> Rows:
         x = self._normal.emit(program, Draws(draws.normals, NO_ROWS))
         square = self._mixing.emit(program, Draws(NO_ROWS, draws.uniforms))
-        logarithm = program.apply("log", program.clip(square, 1e-300, math.inf))
-        x = program.multiply(x, program.apply("exp", program.affine(logarithm, -0.5)))
+        x = program.divide(x, program.apply("sqrt", program.clip(square, 1e-300, math.inf)))
         return program.affine(x, 1, self._frozen.loc)
 
     def emit_log_density(self, program: Program, x: Rows) -> Rows:

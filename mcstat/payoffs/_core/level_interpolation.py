@@ -89,7 +89,7 @@ def _emit_reflected(program: Program, normals: Rows, variances: Rows) -> Rows:
     equal = np.full(normals.shape[1], 1 / np.sqrt(normals.shape[1]))
     variances = program.clip(variances, _MIN_VARIANCE, np.inf)
     shares = program.divide(variances, program.sum(variances, axis=-1)[:, None])
-    u = program.apply("exp", program.affine(program.apply("log", shares), 0.5))
+    u = program.apply("sqrt", shares)
     along = program.sum(program.multiply(program.affine(u, 1, equal), normals), axis=-1)
     projection = program.divide(along, program.linear(equal, u, 1))
     return program.subtract(normals, program.multiply(u, projection[:, None]))

@@ -47,8 +47,7 @@ def _emit_split_steps(
     """
     n_parts = bridges.shape[1] + 1
     fractions = np.arange(1, n_parts) / n_parts
-    logs = program.apply("log", program.clip(variances, _MIN_LOG_ARGUMENT, np.inf))
-    roots = program.apply("exp", program.affine(logs, 0.5))
+    roots = program.apply("sqrt", program.clip(variances, 0, np.inf))
     line = program.weighted_sum((1 - fractions, values[:-1, None]), (fractions, values[1:, None]))
     inner = program.add(line, program.multiply(bridges, roots[:, None]))
     split = np.append(np.column_stack([values[:-1], inner]), values[-1])
