@@ -11,6 +11,8 @@ from sklearn.linear_model import Ridge
 from support import assert_agrees, assert_same_bits
 
 from mcstat import Expectation, Integral, Multilevel, Pricer, config_context, payoffs, risk
+from mcstat._engine.integrand import build
+from mcstat._engine.liveness import assign_slots
 from mcstat._engine.program import PythonStage
 from mcstat.exercise import LongstaffSchwartz, RandomTree, TsitsiklisVanRoy
 from mcstat.models import GBM, SDE, CustomModel, Heston, ShortRate, Vasicek
@@ -195,6 +197,18 @@ def test_a_loaded_policy_compiles_its_features_again(regressor):
     loaded = pickle.loads(pickle.dumps(policy))
     assert "features: compiled" in loaded.explain()
     assert_same_bits(loaded.estimate(1024), policy.estimate(1024))
+
+
+def test_a_compiled_function_reuses_its_rows():
+    def realised_variance(paths):
+        return (np.diff(np.log(paths.values), axis=1) ** 2).sum(axis=1)
+
+    payoff = payoffs.PathPayoff(realised_variance, np.arange(1, 101) / 100)
+    with config_context(compile="require"):
+        fitted = Pricer(STOCK, payoff, generator="pseudo").fit()._fitted
+        program, outputs = build(fitted.integrand, fitted.sampling.points)
+    # The 100 prices stay for NumPy's sake, and the 300 results need only a few more slots.
+    assert assign_slots(program, outputs).n_slots < 110
 
 
 def test_a_closure_that_is_changed_after_fit_is_seen():

@@ -338,6 +338,16 @@ def test_a_trace_past_its_limit_runs_in_numpy(monkeypatch):
     assert_agrees(pricer.estimate(1024), math.log(100) - 0.02 * 0.525, max_error=1e-3)
 
 
+def test_tables_past_their_limit_run_in_numpy(monkeypatch):
+    monkeypatch.setattr(trace, "MAX_NUMBERS", 30)
+    assert (
+        "func: compiled"
+        in fit(lambda x: sum(np.interp(x + k, TABLE, TABLE) for k in (0, 1))).explain()
+    )
+    two_tables = fit(lambda x: sum(np.interp(x, TABLE, TABLE + k) for k in (0, 1)))
+    assert "more than 30 numbers" in two_tables.explain()
+
+
 def test_an_array_past_the_limit_is_refused_before_it_is_made():
     def pairs(paths):
         return np.abs(paths.values[:, :, None] - paths.values[:, None]).max(axis=(1, 2))
